@@ -1,0 +1,1 @@
+"""Layer 1: how a state moves. Knows nothing of cycles."""

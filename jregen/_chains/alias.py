@@ -1,0 +1,106 @@
+"""Walker's alias tables for all rows of a sparse matrix at once: O(1) a draw, 64 bits each."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float64, Int
+
+_BATCH = 2**19
+_LOW = np.uint64(0xFFFFFFFF)
+
+
+class AliasTable(eqx.Module):
+    """A slot holds a threshold and two 32-bit payloads, its own and its alias's.
+
+    An outcome is `2 * slot`, plus one for the alias.
+    """
+
+    slots: Any
+    entries: Any  # the matrix entry of each outcome
+    rows: Any  # first slot and width of each row; None where all rows have one width
+    width: int = eqx.field(static=True)
+
+    def draw(self, row: Any, bits: Any, take: Any) -> tuple[Any, Any]:
+        """The payload and outcome that `bits` pick in `row`. Serves NumPy and JAX."""
+        if self.rows is None:
+            first, width = row * self.width, np.uint64(self.width)
+        else:
+            extent = take(self.rows, row)
+            first, width = extent[..., 0], extent[..., 1].astype(np.uint64)
+        # The 128-bit product bits * width: its top half is the column, its bottom half the coin.
+        if self.rows is None and self.width > 1 and self.width.bit_count() == 1:
+            column = bits >> np.uint64(65 - self.width.bit_length())
+        else:
+            column = ((bits >> 32) * width + (((bits & _LOW) * width) >> 32)) >> 32
+        slot = first + column.astype(np.int32)
+        record = take(self.slots, slot)
+        aliased = bits * width >= record[..., 0]
+        payload = record[..., 1] >> (aliased.astype(np.uint64) << 5)
+        return payload.astype(np.uint32), 2 * slot + aliased
+
+
+def alias_table(
+    offsets: Int[np.ndarray, " rows+1"],
+    chances: Float64[np.ndarray, " entries"],
+    payloads: Int[np.ndarray, " entries"],
+) -> AliasTable:
+    sizes = np.diff(offsets)
+    width = int(sizes.max())
+    padded = width * sizes.size <= 2 * chances.size
+    widths = np.full(sizes.size, width) if padded else sizes
+    firsts = np.concatenate([[0], np.cumsum(widths)])
+    slots = np.empty((firsts[-1], 2), np.uint64)
+    entries = np.empty((firsts[-1], 2), np.int32)
+    cuts = np.unique(np.append(np.searchsorted(firsts, range(0, firsts[-1], _BATCH)), sizes.size))
+    for low, high in zip(cuts[:-1], cuts[1:], strict=True):
+        span = slice(firsts[low], firsts[high])
+        row = np.repeat(np.arange(low, high), widths[low:high])
+        column = np.arange(span.start, span.stop) - firsts[row]
+        entry = offsets[row] + np.minimum(column, sizes[row] - 1)
+        chance = np.where(column < sizes[row], chances[entry], 0.0)
+        keep, alias = _pair(row - low, chance * widths[row], widths[row])
+        slots[span, 0] = np.minimum(np.rint(keep * 2.0**64), np.nextafter(2.0**64, 0))
+        own, other = payloads[entry].astype(np.uint64), payloads[entry[alias]].astype(np.uint64)
+        slots[span, 1] = own | (other << np.uint64(32))
+        entries[span] = np.stack([entry, entry[alias]], axis=1)
+    rows = None if padded else np.stack([firsts[:-1], widths], axis=1).astype(np.int32)
+    return AliasTable(slots, entries.ravel(), rows, width if padded else 0)
+
+
+def _pair(row: np.ndarray, load: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's chance of keeping its own entry, and the slot that fills the rest.
+
+    Heavy entries fill light ones in order, and an exhausted heavy entry is filled by the next.
+    A light entry keeps its load exactly, so tiny probabilities lose no digits.
+    """
+    starts = np.flatnonzero(np.diff(row, prepend=-1))
+    is_heavy = load >= np.minimum(1, np.maximum.reduceat(load, starts))[row]
+
+    def running(amount: np.ndarray) -> np.ndarray:
+        # Integer sums wrap without error, so a row's digits do not depend on the rows before it.
+        units = (amount / width * 2.0**62).astype(np.uint64)
+        total = np.cumsum(units)
+        return (total - (total - units)[starts][row]) / 2.0**62 * width
+
+    needed = running(np.where(is_heavy, 0, 1 - load))
+    spare = running(np.maximum(load - 1, 0))
+    before = np.roll(needed, 1)
+    before[starts] = 0
+    light, heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
+    last_heavy = np.searchsorted(row[heavy], np.arange(starts.size), side="right") - 1
+    # Complex numbers sort by row first, then by amount.
+    light_keys, heavy_keys = row[light] + 1j * before[light], row[heavy] + 1j * spare[heavy]
+    keep, alias = np.minimum(load, 1), np.arange(load.size)
+    donor = np.searchsorted(heavy_keys, light_keys, side="right")
+    alias[light] = heavy[np.minimum(donor, last_heavy[row[light]])]
+    drained = np.flatnonzero(np.arange(heavy.size) != last_heavy[row[heavy]])
+    if light.size:
+        served = light[np.searchsorted(light_keys, heavy_keys[drained]) - 1]
+        slot = heavy[drained]
+        given = np.where(
+            (row[served] == row[slot]) & (before[served] < spare[slot]), needed[served], 0
+        )
+        keep[slot] = np.clip(1 - (given - spare[slot]), 0, 1)
+        alias[slot] = heavy[drained + 1]
+    return keep, alias

@@ -1,0 +1,99 @@
+"""The moves of a finite chain as a list of edges, and tables for drawing them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float64, Int
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .alias import AliasTable, alias_table
+
+SMALL = 2**16  # below this many paths, a path and its end share one 32-bit payload
+_LONGEST_STRIDE = 8
+_RAREST_PATH = 1e-12  # 64 bits draw this to a relative 1e-7
+
+
+class Sampler(NamedTuple):
+    table: AliasTable
+    paths: Int[np.ndarray, "paths stride"] | None  # edges of each path; None in a large chain
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """Edges sorted by source. Every state has at least one, and each has a positive chance."""
+
+    offsets: Int[np.ndarray, " states+1"]
+    target: Int[np.ndarray, " edges"]
+    chance: Float64[np.ndarray, " edges"]
+
+    @property
+    def size(self) -> int:
+        return self.offsets.size - 1
+
+    @cached_property
+    def source(self) -> Int[np.ndarray, " edges"]:
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.offsets))
+
+    def matrix(self, weights: np.ndarray | None = None) -> Any:
+        """A sparse matrix of `weights` on the edges, without the zeros."""
+        weights = self.chance if weights is None else weights.astype(float, copy=False)
+        shape = (self.size, self.size)
+        matrix = sparse.csr_array((weights, self.target, self.offsets), shape, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def row_sums(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.offsets[:-1], axis=0)
+
+    def reachable(
+        self, start: int, usable: np.ndarray | None = None
+    ) -> Bool[np.ndarray, " states"]:
+        seen = np.zeros(self.size, bool)
+        seen[csgraph.breadth_first_order(self.matrix(usable), start, return_predecessors=False)] = 1
+        return seen
+
+    def leads_to(self, goal: np.ndarray, usable: np.ndarray | None = None) -> np.ndarray:
+        """The states from which `usable` edges can reach the `goal` states."""
+        reverse = self.matrix(usable).T
+        distance = csgraph.dijkstra(reverse, indices=np.flatnonzero(goal), min_only=True)
+        return np.isfinite(distance)
+
+    def restarted(self, goal: Bool[np.ndarray, " states"], start: int) -> "Moves":
+        """The same edges, with those that enter `goal` turned back to `start`."""
+        target = np.where(goal[self.target], np.int32(start), self.target)
+        return Moves(self.offsets, target, self.chance)
+
+    @cached_property
+    def closed_class(self) -> Int[np.ndarray, " states"]:
+        """The number of each state's closed class, or -1 for a transient state."""
+        count, component = csgraph.connected_components(self.matrix(), connection="strong")
+        leaks = np.zeros(count, bool)
+        leaks[component[self.source[component[self.source] != component[self.target]]]] = True
+        return np.where(leaks[component], -1, component)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        """A small chain draws several steps at once, from the law of its paths of that length."""
+        if self.chance.size >= SMALL:
+            return Sampler(alias_table(self.offsets, self.chance, self.target), None)
+        paths, chance = np.arange(self.chance.size)[:, None], self.chance
+        degree = np.diff(self.offsets)
+        while paths.shape[1] < _LONGEST_STRIDE:
+            end = self.target[paths[:, -1]]
+            count = degree[end].sum()
+            # Each lane counts its paths, so the table must stay in the cache.
+            if count > min(max(4096, 16 * self.size), SMALL - 1):
+                break
+            stem = np.repeat(np.arange(end.size), degree[end])
+            edge = self.offsets[end][stem] + np.arange(count) - np.searchsorted(stem, stem)
+            longer = chance[stem] * self.chance[edge]
+            if longer.min() < _RAREST_PATH:
+                break
+            paths, chance = np.column_stack([paths[stem], edge]), longer
+        offsets = np.searchsorted(self.source[paths[:, 0]], np.arange(self.size + 1))
+        payloads = (np.arange(chance.size) << 16) | self.target[paths[:, -1]]
+        return Sampler(alias_table(offsets, chance, payloads), paths.astype(np.int32))

@@ -1,0 +1,167 @@
+"""Rewards and sets of states, from the forms that users write to arrays."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float64
+from scipy import sparse
+
+from .._errors import suggest
+from .states import States, plain
+
+
+@dataclass(frozen=True, eq=False)
+class TransitionReward:
+    """A reward paid once at each move, on top of an optional reward `rate` in each state.
+
+    `reward` is a function of (state, next state), a matrix, or a mapping by pair of states.
+    """
+
+    reward: Any
+    rate: Any = 0
+
+
+class EdgeReward(NamedTuple):
+    rate: Float64[np.ndarray, " states"]
+    lump: Float64[np.ndarray, " edges"] | None
+
+    def state_rates(self) -> np.ndarray:
+        if self.lump is not None:
+            raise ValueError("A quantile or a tail probability needs a reward on states alone.")
+        return self.rate
+
+
+@dataclass(frozen=True, eq=False)
+class Vocabulary:
+    """What can be named. A trace is `partial`: it need not visit every state that users name."""
+
+    states: States
+    labels: Mapping[str, Any] = field(default_factory=dict)
+    rewards: Mapping[str, Any] = field(default_factory=dict)
+    partial: bool = False
+
+    def reward(self, reward: Any, source: np.ndarray, target: np.ndarray) -> EdgeReward:
+        if isinstance(reward, str) and reward in self.rewards:
+            reward = self.rewards[reward]
+        if not isinstance(reward, TransitionReward):
+            return EdgeReward(self._rates(reward), None)
+        lump = self._lumps(reward.reward, source, target)
+        if not np.isfinite(lump).all():
+            edge = np.argmin(np.isfinite(lump))
+            move = f"{self.states.label(source[edge])!r} to {self.states.label(target[edge])!r}"
+            raise ValueError(f"The reward for the move from {move} is {lump[edge]}.")
+        return EdgeReward(self._rates(reward.rate), lump)
+
+    def subset(self, subset: Any, role: str) -> Bool[np.ndarray, " states"]:
+        """A list of states, one state, a mask, a predicate or a label's name, as a mask."""
+        size = len(self.states)
+        if isinstance(subset, str) and subset in self.labels:
+            subset = self.labels[subset]
+        elif isinstance(subset, str) and self.labels and self.states.find(subset) is None:
+            raise ValueError(f"{role} {subset!r} is not a label. {suggest(subset, self.labels)}")
+        if callable(subset):
+            return self.states.evaluate(subset, np.arange(size)) != 0
+        if _is_mask(subset, size):
+            return np.asarray(subset)
+        is_one = isinstance(subset, str) or not isinstance(plain(subset), Iterable)
+        if is_one or (isinstance(subset, tuple) and self.states.find(subset) is not None):
+            subset = [subset]
+        mask = np.zeros(size, bool)
+        mask[self.indices(subset, role)] = True
+        return mask
+
+    def indices(self, states: Iterable[Any], role: str) -> list[int]:
+        if self.partial:
+            return [index for state in states if (index := self.states.find(state)) is not None]
+        return [self.states.index(state, role) for state in states]
+
+    def _rates(self, reward: Any) -> Float64[np.ndarray, " states"]:
+        size = len(self.states)
+        if isinstance(reward, str):
+            if reward not in self.labels and self.states.find(reward) is None:
+                known = [*self.rewards, *self.labels] or self.states.labels[:5000]
+                raise ValueError(
+                    f"No reward, label or state is named {reward!r}. {suggest(reward, known)}"
+                )
+            rates = self.subset(reward, "The label").astype(float)
+        elif hasattr(reward, "keys"):
+            rates = self._by_label(reward)
+        elif callable(reward):
+            rates = self.states.evaluate(reward, np.arange(size))
+        else:
+            rates = self._by_index(reward)
+        if not np.isfinite(rates).all():
+            state = np.argmin(np.isfinite(rates))
+            raise ValueError(
+                f"The reward in state {self.states.label(state)!r} is {rates[state]}; "
+                "it must be finite."
+            )
+        return rates
+
+    def _by_label(self, reward: Any) -> np.ndarray:
+        self.indices(reward.keys(), "The reward's key")
+        try:
+            return np.array([float(reward[plain(label)]) for label in self.states.labels])
+        except KeyError as error:
+            raise ValueError(f"The reward has no value for state {error}; give it one.") from None
+
+    def _by_index(self, reward: Any) -> np.ndarray:
+        try:
+            values = np.asarray(reward, float)
+        except (TypeError, ValueError):
+            raise ValueError(
+                "A reward is a function, an array, a mapping, a number, a name or a "
+                f"TransitionReward, not {reward!r}."
+            ) from None
+        if values.ndim == 0:
+            return np.full(len(self.states), values)
+        return values[self._positions(values.shape, 1)]
+
+    def _lumps(self, reward: Any, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        if isinstance(reward, numbers.Real):
+            return np.full(source.size, float(reward))
+        if hasattr(reward, "columns"):
+            frame = reward
+            reward = lambda state, following: frame.at[state, following]
+        elif isinstance(reward, Mapping) and not sparse.issparse(reward):
+            pairs = reward
+            self.indices((state for pair in pairs for state in pair), "The reward's state")
+            reward = lambda state, following: pairs.get(plain((state, following)), 0)
+        if callable(reward):
+            size = len(self.states)
+            distinct, edge = np.unique(source.astype(np.int64) * size + target, return_inverse=True)
+            return self.states.evaluate(reward, *np.divmod(distinct, size))[edge]
+        matrix = sparse.csr_array(reward) if sparse.issparse(reward) else np.asarray(reward, float)
+        positions = self._positions(matrix.shape, 2)
+        return np.asarray(matrix[positions[source], positions[target]], float).ravel()
+
+    def _positions(self, shape: tuple[int, ...], ndim: int) -> np.ndarray:
+        """Where each state stands in an array of rewards."""
+        size, labels = len(self.states), self.states.numbers
+        if not self.partial and shape == (size,) * ndim:
+            return np.arange(size)
+        if self.partial and len(shape) == ndim:
+            if (
+                labels is None
+                or (labels % 1).any()
+                or labels.min() < 0
+                or labels.max() >= min(shape)
+            ):
+                raise ValueError(
+                    f"A reward array needs states numbered 0 to {min(shape) - 1}, and this path "
+                    "has others. Give a function or a mapping by label."
+                )
+            return labels.astype(int)
+        raise ValueError(
+            f"The reward has shape {shape}, but there are {size} states. Give one value per "
+            "state, or wrap a square matrix in TransitionReward."
+        )
+
+
+def _is_mask(subset: Any, size: int) -> bool:
+    if isinstance(subset, list):
+        return len(subset) == size and all(isinstance(item, bool | np.bool_) for item in subset)
+    return getattr(subset, "dtype", None) == np.bool_ and subset.shape == (size,)

@@ -1,0 +1,106 @@
+"""The states of a finite chain or a trace, by index and by label."""
+
+import numbers
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import suggest
+
+_ONE_BY_ONE = 1024
+
+
+def plain(value: Any) -> Any:
+    """A hashable Python value in place of an array, a NumPy scalar or a list."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return tuple(map(plain, value)) if type(value) in (list, tuple) else value
+
+
+class States:
+    def __init__(self, labels: Sequence[Any] | np.ndarray) -> None:
+        self.labels = labels
+
+    @classmethod
+    def named(cls, labels: Any, size: int) -> "States":
+        if labels is None or isinstance(labels, range) and len(labels) == size:
+            return cls(range(size) if labels is None else labels)
+        labels = [plain(label) for label in labels]
+        if len(labels) != size:
+            raise ValueError(f"There are {len(labels)} state labels for {size} states.")
+        label, count = Counter(labels).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f"The state label {label!r} appears {count} times; make them unique.")
+        return cls(labels)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def label(self, index: Any) -> Any:
+        return plain(self.labels[int(index)])
+
+    @cached_property
+    def _indices(self) -> dict[Any, int]:
+        return {label: index for index, label in enumerate(plain(self.labels))}
+
+    @cached_property
+    def numbers(self) -> np.ndarray | None:
+        """The labels as an array, where all are numbers."""
+        if isinstance(self.labels, range):
+            return np.arange(self.labels.start, self.labels.stop, self.labels.step)
+        if isinstance(self.labels, np.ndarray):
+            return self.labels if self.labels.ndim == 1 else None
+        numeric = all(isinstance(label, numbers.Real) for label in self.labels)
+        return np.array(self.labels) if numeric else None
+
+    def find(self, state: Any) -> int | None:
+        state = plain(state)
+        if self.numbers is None:
+            return self._indices.get(state) if isinstance(state, Hashable) else None
+        found = np.flatnonzero(self.numbers == state) if isinstance(state, numbers.Real) else []
+        return int(found[0]) if len(found) else None
+
+    def index(self, state: Any, role: str) -> int:
+        index = self.find(state)
+        if index is None:
+            if self.numbers is None:
+                hint = suggest(state, self.labels[:5000])
+            else:
+                hint = f"States run from {self.numbers.min()} to {self.numbers.max()}."
+            raise ValueError(f"{role} {state!r} is not one of the states. {hint}")
+        return index
+
+    def describe(self, indices: np.ndarray) -> str:
+        shown = ", ".join(repr(self.label(index)) for index in indices[:6])
+        return "{" + shown + (f", ... ({len(indices):,} states)" if len(indices) > 6 else "") + "}"
+
+    def evaluate(self, function: Callable[..., Any], *indices: np.ndarray) -> np.ndarray:
+        """`function` of the labels at `indices`, as floats."""
+        labels = self.labels if self.numbers is None else self.numbers
+
+        def one_by_one(rows: Any) -> np.ndarray:
+            values = [function(*(labels[index[row]] for index in indices)) for row in rows]
+            try:
+                return np.array([float(value) for value in values])
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"A reward or predicate must return one number per state, not {values[0]!r}."
+                ) from None
+
+        count = indices[0].size
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            if self.numbers is not None and count > _ONE_BY_ONE:
+                # One call on all states, trusted only if it agrees with single calls.
+                sample = np.linspace(0, count - 1, 16).astype(int)
+                expected = one_by_one(sample)
+                try:
+                    values = np.asarray(function(*(self.numbers[i] for i in indices)), float)
+                    if values.shape == (count,) and np.allclose(values[sample], expected, 1e-12, 0):
+                        return values
+                except Exception:  # not written for arrays
+                    pass
+            return one_by_one(range(count))

@@ -1,0 +1,117 @@
+"""Random numbers addressed by (seed, position), so that no result depends on the schedule.
+
+The generator is SplitMix64 (Steele, Lea and Flood, 2014). JAX's own generators cost over ten
+times as much a draw on a CPU, which is more than the rest of a step.
+"""
+
+import hashlib
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.random import define_prng_impl
+from jaxtyping import Array, Float64, Int64, UInt64
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_SPLIT = np.uint64(0xD1B54A32D192ED03)
+_ONE = np.uint64(0x3FF0000000000000)
+_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
+
+
+def mix(word: Any) -> Any:
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+def branch(*parts: object) -> int:
+    """A 64-bit seed that depends on all of `parts`."""
+    return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest())
+
+
+def seed_of(key: Any) -> int:
+    """The seed of an int or a JAX key. `7` and `jax.random.key(7)` give the same one."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise ValueError(f"key must be a single key, not an array of shape {key.shape}.")
+        key = jax.random.key_data(key)
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.ndim == 1:
+            return branch(*key.tolist())
+        key = key.tolist()
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        return branch(int(key) >> 32, int(key) & 0xFFFFFFFF)
+    raise ValueError(f"key must be an int or a JAX key, not {key!r}.")
+
+
+def lane_seeds(seed: int, first: int, count: int) -> UInt64[np.ndarray, " count"]:
+    """The streams of replications `first`, `first + 1` and so on."""
+    return mix(np.uint64(seed) + np.arange(first, first + count, dtype=np.uint64) * _GAMMA)
+
+
+def side_stream(seeds: UInt64[Array, " lanes"], number: int) -> UInt64[Array, " lanes"]:
+    return mix(seeds ^ np.uint64(branch(number)))
+
+
+def bits(
+    seeds: UInt64[Array, " lanes"], block: Int64[Array, " lanes"], length: int
+) -> UInt64[Array, "length lanes"]:
+    """Block number `block` of each lane's stream."""
+    origin = seeds + (block * length).astype(jnp.uint64) * _GAMMA
+    return mix(origin + np.arange(1, length + 1, dtype=np.uint64)[:, None] * _GAMMA)
+
+
+def uniform(words: UInt64[Array, "*shape"]) -> Float64[Array, "*shape"]:
+    """Uniform on the open interval (0, 1)."""
+    return lax.bitcast_convert_type((words >> 12) | _ONE, jnp.float64) - (1 - 2.0**-53)
+
+
+def log(x: Float64[Array, "*shape"]) -> Float64[Array, "*shape"]:
+    """The logarithm of positive normal numbers, to 1e-15. XLA's is not vectorised on a CPU."""
+    word = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
+    biased = lax.bitcast_convert_type((word >> 52) | np.uint64(0x433 << 52), jnp.float64)
+    mantissa = lax.bitcast_convert_type((word & np.uint64(2**52 - 1)) + _ROOT_HALF, jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series: Any = 0.0
+    for term in range(19, 0, -2):
+        series = series * (ratio * ratio) + 2 / term
+    return (biased - (2.0**52 + 1023)) * math.log(2) + ratio * series
+
+
+def exponential(words: UInt64[Array, "*shape"]) -> Float64[Array, "*shape"]:
+    return -log(uniform(words))
+
+
+def _halves(word: Array) -> Array:
+    return jnp.stack([(word >> 32).astype(jnp.uint32), word.astype(jnp.uint32)], axis=-1)
+
+
+def _whole(key: Array) -> Array:
+    return (key[0].astype(jnp.uint64) << 32) | key[1].astype(jnp.uint64)
+
+
+def _words(word: Array, shape: tuple[int, ...]) -> Array:
+    counters = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint64).reshape(shape)
+    return mix(word + counters * _GAMMA)
+
+
+_SPLITMIX = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _halves(mix(seed.astype(jnp.uint64))),
+    split=lambda key, shape: _halves(_words(_whole(key) ^ _SPLIT, shape)),
+    random_bits=lambda key, width, shape: _words(_whole(key), shape).astype(f"uint{width}"),
+    fold_in=lambda key, data: _halves(
+        mix((_whole(key) ^ ~_SPLIT) + jnp.asarray(data).astype(jnp.uint64) * _GAMMA)
+    ),
+    name="jregen_splitmix64",
+    tag="splitmix",
+)
+
+
+def key_from(word: UInt64[Array, ""], threefry: bool = False) -> Array:
+    """A key for `jax.random`, made from one draw."""
+    return jax.random.wrap_key_data(_halves(word), impl="threefry2x32" if threefry else _SPLITMIX)

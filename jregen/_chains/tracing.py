@@ -1,0 +1,126 @@
+"""Users' functions as values that `jit` can compare.
+
+A function is traced afresh at each call of a verb and known by its computation, not its
+identity. A new lambda with the same body reuses the compiled code, and a function whose global
+variable has changed does not.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from . import streams
+
+
+class _Computation:
+    def __init__(self, jaxpr: core.Jaxpr, structure: Any) -> None:
+        self.jaxpr, self.structure = jaxpr, structure
+        digest = hashlib.blake2b(str(jaxpr).encode())
+        _digest_constants(jaxpr, digest)
+        self._identity = (digest.digest(), structure)
+
+    def __hash__(self) -> int:
+        return hash(self._identity[0])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Computation) and self._identity == other._identity
+
+
+def _digest_constants(jaxpr: Any, digest: Any) -> None:
+    """Add the values that a printed jaxpr rounds or leaves out."""
+    values = list(getattr(jaxpr, "consts", ()))
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    for value in values + [atom.val for atom in atoms if isinstance(atom, core.Literal)]:
+        is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    for equation in jaxpr.eqns:
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
+                    _digest_constants(inner, digest)
+
+
+class Traced(eqx.Module):
+    """A function of fixed shapes. The arrays that it closed over are its leaves."""
+
+    constants: list[Any]
+    computation: _Computation = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        flat = jax.core.eval_jaxpr(
+            self.computation.jaxpr, self.constants, *jax.tree.leaves(arguments)
+        )
+        return self.computation.structure.unflatten(flat)
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> Traced:
+    fresh = lambda *arguments: function(*arguments)  # JAX caches traces by identity
+    try:
+        closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*examples)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            "A step, reward or predicate of a from_step model must be written in JAX: use "
+            f"jax.numpy, and jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    return Traced(list(closed.consts), _Computation(closed.jaxpr, jax.tree.structure(shapes)))
+
+
+def with_parameters(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """Hold the floats of a module or a `partial` as inputs, so that new values do not recompile."""
+    if isinstance(function, functools.partial):
+        function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
+    is_parameter = lambda leaf: isinstance(leaf, float) or eqx.is_array(leaf)
+    parameters, rest = eqx.partition(function, is_parameter)
+    if not jax.tree.leaves(parameters):
+        return function
+    parameters = jax.tree.map(jnp.asarray, parameters)
+    try:
+        traced = trace(lambda held, *given: eqx.combine(held, rest)(*given), parameters, *examples)
+    except ValueError:  # a float that steers Python code has to stay a constant
+        return function
+    return lambda *given: traced(parameters, *given)
+
+
+def keyed(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """Turn `function(key, ...)` into a function of 64 random bits, with the fastest key it takes."""
+
+    def attempt(threefry: bool, x64: bool) -> Callable[..., Any]:
+        key = jax.eval_shape(lambda: streams.key_from(jnp.uint64(0), threefry))
+        with jax.enable_x64(x64):
+            traced = trace(with_parameters(function, key, *examples), key, *examples)
+        return lambda word, *given: traced(streams.key_from(word, threefry), *given)
+
+    try:
+        return attempt(threefry=False, x64=True)
+    except NotImplementedError:  # some samplers of jax.random insist on Threefry
+        return attempt(threefry=True, x64=True)
+    except TypeError:  # code written for 32 bits can mix types once 64 are on
+        if all(np.dtype(leaf.dtype).itemsize <= 4 for leaf in jax.tree.leaves(examples)):
+            return attempt(threefry=True, x64=False)
+        raise
+
+
+def as_parameters(params: Any) -> Any:
+    """A pytree of parameters with float64 leaves."""
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, float)), params)
+
+
+def unflattener(params: Any) -> Callable[[np.ndarray], Any]:
+    """A function that spreads the last axis of an array over the structure of `params`."""
+    leaves, structure = jax.tree.flatten(params)
+    shapes = [np.shape(leaf) for leaf in leaves]
+    cuts = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
+
+    def unflatten(flat: np.ndarray) -> Any:
+        parts = zip(np.split(flat, cuts, axis=-1), shapes, strict=True)
+        return structure.unflatten([x.reshape(flat.shape[:-1] + shape)[()] for x, shape in parts])
+
+    return unflatten

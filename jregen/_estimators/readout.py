@@ -1,0 +1,72 @@
+"""From a run's tables to values and standard errors, for any estimator."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._segments.edge_tally import EdgeFeatures
+from .._segments.replay import Slopes, Spread
+from .._segments.tally import Table
+from .estimator import Estimator
+from .rule import ratio
+
+
+class Reading(NamedTuple):
+    value: Any
+    stderr: Any
+    evidence: Any
+    faults: Any
+    freedom: Any  # degrees of freedom of the standard error
+    carriers: Any  # how many pieces of the run carry the variance, in effect
+
+
+class Readout(eqx.Module):
+    """An estimator, and which of a run's tallies feeds it."""
+
+    estimator: Estimator
+    source: int = eqx.field(static=True)
+    expand: EdgeFeatures | None = None
+
+    def read(self, sums: Table, cycles: Array, spread: Spread | None = None) -> Reading:
+        table, estimator = self._table(sums), self.estimator
+        if spread is None:
+            value = estimator.value(table, cycles)
+            carriers = jnp.full(value.size, jnp.inf)
+        else:
+            value = estimator.corrected(table, cycles, spread)
+            carriers = jnp.where(spread.fourth > 0, ratio(spread.second**2, spread.fourth), jnp.inf)
+        stderr = jnp.full(value.shape, jnp.nan)
+        if estimator.closed_form or spread is not None:
+            stderr = estimator.stderr(table, cycles, spread).reshape(value.shape)
+        pieces = cycles if estimator.closed_form or spread is None else spread.pieces
+        evidence, faults = estimator.evidence(table, cycles), estimator.rule.faults(table)
+        return Reading(value, stderr, evidence, jnp.asarray(faults), pieces - 1, carriers.min())
+
+    def slopes(self, sums: Table, cycles: Array) -> Slopes:
+        """What a `Replay` needs."""
+        jacobian = jax.jacrev(self._linearised)(sums, cycles)
+        # The neighbour sums of a PairTally have an influence of lower order.
+        names = [name for name in sums if ">" not in name]
+        weights = {name: jnp.moveaxis(jacobian[name], 0, -1) for name in names}
+        total = sum(jnp.tensordot(sums[name], weights[name], sums[name].ndim) for name in names)
+        return Slopes(weights, total * (not self.estimator.resamples) / cycles)
+
+    def pool(self, groups: Table, cycles: Array) -> Reading:
+        """One reading from independent groups of cycles, which lie along the first axis."""
+        sums, total = jax.tree.map(lambda x: x.sum(axis=0), groups), cycles.sum()
+        linear = jax.linearize(lambda sums: self._linearised(sums, total), sums)[1]
+        change = jax.lax.map(linear, groups, batch_size=min(64, cycles.size))
+        if not self.estimator.resamples:
+            change -= cycles[:, None] * change.sum(axis=0) / total
+        influence = self.estimator.influence(change)
+        powers = [(influence**power).sum(axis=0) for power in (1, 2, 4)]
+        return self.read(sums, total, Spread((cycles > 0).sum().astype(float), *powers))
+
+    def _table(self, sums: Table) -> Table:
+        return sums if self.expand is None else self.expand(sums)
+
+    def _linearised(self, sums: Table, cycles: Array) -> Array:
+        return self.estimator.linearised(self._table(sums), cycles).ravel()

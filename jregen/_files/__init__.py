@@ -1,0 +1,1 @@
+"""Layer 6: model files and traces."""

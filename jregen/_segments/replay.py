@@ -1,0 +1,69 @@
+"""A second pass over the same path, which measures each cycle's influence on an estimate.
+
+Given the estimator's gradient, a cycle's influence is one number. Its variance gives the standard
+error of Calvin and Nakayama (1999), Theorem 3, without their covariance matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._chains.loops import masked, tight_scan
+from .tally import Block, Carry, Table, Tally
+
+
+class Spread(NamedTuple):
+    """Power sums of the influences of independent pieces of a run."""
+
+    pieces: Any
+    first: Any
+    second: Any
+    fourth: Any
+
+
+class Slopes(NamedTuple):
+    weights: Table  # by name, of shape (kinds, ..., outputs)
+    centre: Any  # the mean influence of a cycle
+
+
+class Replay(eqx.Module):
+    """Follows `tally` as a tally does, given each lane's `Slopes`."""
+
+    tally: Tally
+    outputs: int = eqx.field(static=True)
+    influence: Callable[[Any], Any] = eqx.field(static=True)
+
+    whole_cycles = True
+    can_leap = False
+
+    def blank(self) -> Carry:
+        zero = np.zeros(jax.eval_shape(self.influence, np.zeros(self.outputs)).shape)
+        pending = (self.tally.blank().pending, np.zeros(self.outputs))
+        return Carry(pending, Spread(np.float64(0), zero, zero, zero))
+
+    def add(self, carry: Carry, block: Block, given: Slopes) -> Carry:
+        pending, entries = self.tally.entries(carry.pending[0], block)
+        lane = jnp.arange(block.active.shape[1])
+        change: Any = 0
+        for name, value in masked(entries.counts, entries.values).items():
+            weights = given.weights[name][lane, 0 if entries.kind is None else entries.kind]
+            term = value[..., None] * weights
+            change += term.sum(axis=tuple(range(2, term.ndim - 1)))
+
+        def step(running: Any, inputs: Any) -> Any:
+            total = running + inputs[0]
+            return jnp.where(inputs[1][:, None], 0, total), total
+
+        running, totals = tight_scan(step, carry.pending[1], (change, block.regenerates))
+        closes = block.regenerates & block.active
+        influence = masked(closes, self.influence(totals - given.centre))
+        powers = Spread(closes.astype(float), influence, influence**2, influence**4)
+        accumulate = lambda sums, powers: (jax.tree.map(jnp.add, sums, powers), None)
+        return Carry((pending, running), tight_scan(accumulate, carry.sums, powers)[0])
+
+    def table(self, carry: Carry) -> Spread:
+        return carry.sums

@@ -1,0 +1,129 @@
+"""Sums and products of features over the segments between regenerations."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._chains.loops import select, take, tight_scan, widen
+from .layouts import Square, Tree
+from .probes import Probe
+from .tally import Block, Carry, Entries, Table, Tally, repeat
+
+
+class Pieces(NamedTuple):
+    """Steps, or whole paths, as what comes before their first regeneration and after their last.
+
+    A mark is the number of a regeneration's sequence, or -1 where there is none.
+    """
+
+    head: Table
+    first: Any
+    tail: Table | None = None
+    last: Any = None
+
+
+class Summary(NamedTuple):
+    pieces: Pieces
+    inside: Carry  # of the segments that lie within each path
+
+
+class SegmentTally(Tally):
+    """`products` lists the sums to keep. Without `marks`, the segments are the cycles."""
+
+    features: dict[str, Probe]
+    products: tuple[str, ...] = eqx.field(static=True)
+    marks: Probe | None = None
+    layout: Square | Tree = Square(1)
+
+    @property
+    def kinds(self) -> int:
+        return self.layout.kinds
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        linear = {name: probe.shape for name, probe in self.features.items()}
+        products = {name: max(linear[letter] for letter in name) for name in self.products}
+        return dict(sorted({"n": (), **linear, **products}.items()))
+
+    @property
+    def whole_cycles(self) -> bool:
+        return self.marks is None
+
+    @property
+    def can_leap(self) -> bool:
+        probes = [*self.features.values(), *([self.marks] if self.marks else [])]
+        return self.kinds <= 16 and all(p.follows_edge and p.shape == () for p in probes)
+
+    def blank(self) -> Carry:
+        running = {name: np.zeros(probe.shape) for name, probe in self.features.items()}
+        return Carry((running, np.int32(0)), self._zeros())
+
+    def entries(self, pending: Any, block: Block) -> tuple[Any, Entries]:
+        return self._cut(pending, self._pieces(block), block.active)
+
+    def summarise(self, block: Block) -> Summary:
+        pieces = self._pieces(block)
+        marked = pieces.first >= 0
+        after_first = jnp.cumsum(marked, axis=0) > marked
+        inside = self.add(repeat(self.blank(), marked.shape[1]), block._replace(active=after_first))
+        head = {name: jnp.where(after_first, 0, x).sum(0) for name, x in pieces.head.items()}
+        first = jnp.where(after_first, -1, pieces.first).max(0)
+        tail, last = self._running(inside.pending)
+        return Summary(Pieces(head, first, tail, None if self.marks is None else last), inside)
+
+    def leap(self, carry: Carry, summary: Summary, path: Array, active: Array) -> Carry:
+        pending, entries = self._cut(carry.pending, gather(summary.pieces, path), active)
+        return Carry(pending, self._add(carry.sums, entries))
+
+    def absorb(self, table: Table, summary: Summary, path_counts: Array) -> Table:
+        sums = jax.tree.map(lambda x: jnp.tensordot(path_counts, x, 1), summary.inside.sums)
+        inside = self.table(self.blank()._replace(sums=sums))
+        return jax.tree.map(jnp.add, table, inside)
+
+    def _running(self, pending: Any) -> Any:
+        return pending
+
+    def _pieces(self, block: Block) -> Pieces:
+        others = np.int32(-1) if self.marks is None else self.marks(block.steps).astype(jnp.int32)
+        head = {name: probe(block.steps) for name, probe in self.features.items()}
+        return Pieces(head, jnp.where(block.regenerates, np.int32(0), others))
+
+    def _extend(self, running: Table, piece: Table) -> Table:
+        return jax.tree.map(jnp.add, running, piece)
+
+    def _close(self, totals: Table) -> Table:
+        return totals
+
+    def _cut(self, pending: Any, pieces: Pieces, active: Array) -> tuple[Any, Entries]:
+        def step(pending: Any, piece: Pieces) -> Any:
+            running, origin = pending
+            totals, ends = self._extend(running, piece.head), piece.first >= 0
+            tail = jax.tree.map(jnp.zeros_like, totals) if piece.tail is None else piece.tail
+            if self.marks is None:
+                return (select(ends, tail, totals), origin), (totals, None)
+            last = piece.first if piece.last is None else piece.last
+            return select(ends, (tail, last), (totals, origin)), (totals, origin)
+
+        pending, (totals, origin) = tight_scan(step, pending, pieces)
+        totals = self._close(totals)
+        values = {"n": jnp.ones(pieces.first.shape), **totals}
+        for name in self.products:
+            values[name] = multiply([totals[letter] for letter in name])
+        kind = None if origin is None else self.layout.kind(origin, jnp.maximum(pieces.first, 0))
+        return pending, Entries(kind, active & (pieces.first >= 0), values)
+
+
+def multiply(factors: list[Array]) -> Array:
+    ndim = max(factor.ndim for factor in factors)
+    product = widen(factors[0], ndim)
+    for factor in factors[1:]:
+        product = product * widen(factor, ndim)
+    return product
+
+
+def gather(by_path: Any, path: Array) -> Any:
+    return jax.tree.map(lambda values: take(values, path), by_path)

@@ -1,0 +1,111 @@
+"""What every accumulator does.
+
+A table maps a name to sums by kind of segment. Features have one-letter names, a product is
+named by its sorted letters, and "n" counts. Tables of separate cycles add.
+"""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._chains.loops import add_by_lane, masked, tight_scan
+from .._chains.walks import Steps
+
+Table = dict[str, Any]
+
+
+class Block(NamedTuple):
+    steps: Steps
+    regenerates: Bool[Array, "steps lanes"]
+    active: Bool[Array, "steps lanes"]
+
+
+class Entries(NamedTuple):
+    """What each step adds to a table: `values` go to row `kind` where `counts` holds."""
+
+    kind: Any
+    counts: Any
+    values: Table
+
+
+class Carry(NamedTuple):
+    pending: Any  # the unfinished segment
+    sums: Any
+
+
+class Tally(eqx.Module):
+    """`blank` and `table` see one lane. The other methods see all lanes, along the first axis."""
+
+    @property
+    @abc.abstractmethod
+    def kinds(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of one kind's sum, by name."""
+
+    @abc.abstractmethod
+    def entries(self, pending: Any, block: Block) -> tuple[Any, Entries]: ...
+
+    @property
+    def whole_cycles(self) -> bool:
+        """Whether the table holds nothing of an unfinished cycle."""
+        return False
+
+    @property
+    def can_leap(self) -> bool:
+        return False
+
+    def blank(self) -> Carry:
+        return Carry(None, self._zeros())
+
+    def add(self, carry: Carry, block: Block, given: Any = None) -> Carry:
+        pending, entries = self.entries(carry.pending, block)
+        return Carry(pending, self._add(carry.sums, entries))
+
+    def table(self, carry: Carry) -> Table:
+        if self.kinds == 1:
+            return {name: total[None] for name, total in carry.sums.items()}
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        parts = jnp.split(carry.sums, np.cumsum(sizes)[:-1], axis=1)
+        return {
+            name: part.reshape(self.kinds, *shape)
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+    def summarise(self, block: Block) -> Any:
+        """What `leap` and `absorb` need to know of each path; here a lane holds one path."""
+        raise NotImplementedError
+
+    def leap(self, carry: Carry, summary: Any, path: Array, active: Array) -> Carry:
+        """Take a block of whole paths, leaving to `absorb` what their counts settle."""
+        return carry
+
+    def absorb(self, table: Table, summary: Any, path_counts: Array) -> Table:
+        raise NotImplementedError
+
+    def _zeros(self) -> Any:
+        # One kind: separate masked sums, which vectorise. Several: one array, for one scatter.
+        if self.kinds == 1:
+            return {name: np.zeros(shape) for name, shape in self.shapes.items()}
+        return np.zeros((self.kinds, sum(map(math.prod, self.shapes.values()))))
+
+    def _add(self, sums: Any, entries: Entries) -> Any:
+        values = masked(entries.counts, entries.values)
+        if self.kinds == 1:
+            step = lambda sums, values: (jax.tree.map(jnp.add, sums, values), None)
+            return tight_scan(step, sums, values)[0]
+        rows = [values[name].reshape(*entries.counts.shape, -1) for name in self.shapes]
+        return add_by_lane(sums, entries.kind, jnp.concatenate(rows, axis=2))
+
+
+def repeat(tree: Any, lanes: int) -> Any:
+    """One lane's state for all lanes."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *jnp.shape(leaf))), tree)

@@ -1,0 +1,1 @@
+"""Layer 7: sweeps, their storage and their reports."""

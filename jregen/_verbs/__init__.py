@@ -1,0 +1,1 @@
+"""Layer 5: the verbs, with their checks, defaults and results."""

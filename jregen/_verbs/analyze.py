@@ -1,0 +1,115 @@
+"""`analyze`: estimates from paths recorded elsewhere, through the engine's own tallies."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._chains.walks import Steps
+from .._engine import kernels
+from .._segments.tally import Block
+from . import findings, passes
+from .courses import steady_start
+from .measures import HittingReward, by_name, like
+from .methods import ImportanceSampling, Paired, Permuted, Splitting
+from .plans import Plan, add_measure
+from .trace_space import TraceSpace
+from .traces import read_paths
+
+_BLOCK = 4096
+_MUCH_DROPPED = 0.1
+
+
+def analyze(
+    states: Any,
+    measure: Any,
+    *,
+    start: Any = None,
+    durations: Any = None,
+    times: Any = None,
+    vector: bool = False,
+) -> Any:
+    """Estimate `measure`, or a dict of measures, from the complete cycles of a recorded path.
+
+    `states` is a sequence of numbers, labels or tuples, or a list or array of such paths. With
+    `vector=True` the innermost axis holds one state. `durations` gives the time spent in each
+    state, or `times` when each was entered. `start` is a state or a predicate that marks the
+    regenerations; by default the most frequent state, and for `HittingReward` the first.
+    """
+    measures, trace = by_name(measure), read_paths(states, durations, times, vector)
+    cycle_start = steady_start(measures, start)
+    plans: dict[Any, Plan] = {}
+    places, results = {}, {}
+    with jax.enable_x64(True):
+        for name, item in measures.items():
+            if isinstance(item.method, Splitting | ImportanceSampling) or getattr(
+                item, "independent", 0
+            ):
+                raise ValueError(
+                    "Splitting, ImportanceSampling and independent=True need a model, not a "
+                    "recorded path: use estimate."
+                )
+            key, origin, restart = None, cycle_start, None
+            if isinstance(item, HittingReward):
+                origin = trace.states.label(trace.paths[0][0]) if start is None else start
+                restart = None if isinstance(item.method, Paired | Permuted) else item.target
+                key = ("hit", id(restart))
+            plan = plans[key] = plans.get(key) or Plan(TraceSpace(trace, origin, restart))
+            if isinstance(item, HittingReward) and plan.space.starts_in(item.target):
+                results[name] = findings.settled(0.0)
+            else:
+                places[name] = plan, add_measure(plan, item)
+        found = {plan: _findings(plan) for plan in plans.values() if plan.readouts}
+    for name, (plan, index) in places.items():
+        notes: tuple[str, ...] = ()
+        share = plan.space.dropped / (plan.space.dropped + plan.space.source.size)
+        if len(trace.paths) > 1 and share > _MUCH_DROPPED:
+            notes = (
+                f"{share:.0%} of the steps lie in unfinished cycles at the ends of the paths. "
+                "Leaving them out favours short cycles. Record fewer, longer paths.",
+            )
+        results[name] = findings.report(name, found[plan][index], notes)
+    return like(measure, results)
+
+
+def _findings(plan: Plan) -> list[findings.Finding]:
+    space, indices = plan.space, passes.replayed(plan, stderr=True, diagnose=True)
+    cycles = np.float64(space.ends.sum())
+    first = passes.FirstPass(plan.readouts, indices)
+    _, tables, slopes = _feed(
+        space, tuple(plan.tallies), [None] * len(plan.tallies), first, cycles, None
+    )
+    tallies, second = passes.second_pass(plan, indices, slopes)
+    readings = _feed(
+        space, tallies, jax.tree.map(lambda x: x[None], slopes), second, cycles, tables
+    )
+    return [findings.finding(plan, i, x, cycles, space.source.size) for i, x in enumerate(readings)]
+
+
+def _add(carries: Any, tallies: Any, given: Any, signals: Any, active: Any) -> Any:
+    block = Block(Steps(signals=signals), signals[0], active)
+    return [
+        t.add(carry, block, extra) for t, carry, extra in zip(tallies, carries, given, strict=True)
+    ]
+
+
+def _reduce(carries: Any, tallies: Any, reduce: Any, cycles: Any, context: Any) -> Any:
+    lane = jax.tree.map(lambda leaf: leaf[0], carries)
+    return reduce([t.table(carry) for t, carry in zip(tallies, lane, strict=True)], cycles, context)
+
+
+def _feed(
+    space: TraceSpace, tallies: Any, given: Any, reduce: Any, cycles: Any, context: Any
+) -> Any:
+    """Run the path through `tallies` as one lane."""
+    device = jax.local_devices(backend="cpu")[0]
+    carries = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None], [tally.blank() for tally in tallies]
+    )
+    columns = [space.signals, np.ones(space.source.size, bool)]
+    for low in range(0, space.source.size, _BLOCK):
+        cut = lambda x, low=low: np.pad(x[low : low + _BLOCK], (0, max(0, low + _BLOCK - len(x))))[
+            :, None
+        ]
+        carries = kernels.call(_add, device, carries, tallies, given, *jax.tree.map(cut, columns))
+    return kernels.call(_reduce, device, carries, tallies, reduce, cycles, context)

@@ -1,0 +1,127 @@
+"""`cyclic`: a steady-state mean from the separate phases of a cycle (Glynn, 1983)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._chains import streams
+from .._errors import positive_number
+from .findings import Finding, report
+from .phases import KnownPhase, Sample, draw, sampler_of
+from .plans import Meaning
+from .results import Estimate
+
+_DESIGNS = ("auto", "phases", "both", "standard")
+_PILOT_SHARE = 0.1
+_LEAST_SHARE = 0.02  # of the time, so that a phase that looked constant is still sampled
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CyclicEstimate(Estimate):
+    """`method` is the design used. `allocation` maps each sampled phase's position, or "cycle",
+    to its share of the samples. `reduction` is the pilot's forecast of the variance saved by the
+    phases design: negative where it loses, and None without a `cycle` sampler."""
+
+    allocation: Any = None
+    reduction: float | None = None
+    time: float = 0.0
+
+
+def cyclic(
+    phases: Sequence[Callable[[Any], Any] | KnownPhase],
+    *,
+    key: Any,
+    time: float,
+    cycle: Callable[[Any], Any] | None = None,
+    design: str = "auto",
+    pilot: float | None = None,
+) -> CyclicEstimate:
+    """The long-run reward rate of a process whose cycles pass through `phases` in turn.
+
+    A phase is a `KnownPhase`, or a JAX function from a key to one draw of (reward, duration).
+    `cycle` draws a whole cycle in the same way. The samples use at most `time` of simulated time,
+    after a pilot of `pilot` more (a tenth of it by default) has found their best allocation.
+
+    `design` is "phases" (the paper's A6(i)), "both" (A6(ii): phases and whole cycles, averaged),
+    "standard" (whole cycles), or "auto": phases, unless the pilot finds that nothing is gained.
+    """
+    seed, time = streams.seed_of(key), positive_number("time", time)
+    pilot = _PILOT_SHARE * time if pilot is None else positive_number("pilot", pilot)
+    if design not in _DESIGNS:
+        raise ValueError(f"design must be one of {_DESIGNS}, not {design!r}.")
+    if cycle is None and design in ("both", "standard"):
+        raise ValueError(f"The design {design!r} samples whole cycles: pass cycle=sampler.")
+    known = [phase for phase in phases if isinstance(phase, KnownPhase)]
+    fixed = np.array([sum(p.reward for p in known), sum(p.duration for p in known)], float)
+    if len(known) == len(phases):
+        if not fixed[1] > 0:
+            raise ValueError("The phases take no time; give at least one with a positive duration.")
+        return CyclicEstimate(float(fixed[0] / fixed[1]), 0.0, 0, 0, method="phases", allocation={})
+    with jax.enable_x64(True):
+        samplers: dict[Any, Any] = {
+            index: sampler_of(phase) for index, phase in enumerate(phases) if phase not in known
+        }
+        sampled = list(samplers)
+        if cycle is not None:
+            samplers["cycle"] = sampler_of(cycle)
+
+        def sample(stage: str, budgets: dict[Any, float]) -> dict[Any, Sample]:
+            return {
+                name: draw(samplers[name], streams.branch(seed, stage, name), budget)
+                for name, budget in budgets.items()
+            }
+
+        trial = sample("pilot", dict.fromkeys(samplers, pilot / len(samplers)))
+        rate = _rate({name: trial[name] for name in sampled}, fixed)[0]
+        # Time goes to each stream in proportion to its deviation times its root mean duration.
+        effort = {name: np.sqrt(x.variance(rate) * x.mean[1]) for name, x in trial.items()}
+        reduction = None
+        if cycle is not None:
+            # Theorem 3 as printed drops the cycle's mean length, which `effort` holds.
+            phase_effort = sum(effort[name] for name in sampled)
+            reduction = float(1 - (phase_effort / effort["cycle"]) ** 2) if effort["cycle"] else 0.0
+        if design == "auto":
+            design = "standard" if reduction is not None and reduction <= 0 else "phases"
+        used = {"phases": sampled, "both": list(samplers), "standard": ["cycle"]}[design]
+        shares = np.array([effort[name] for name in used])
+        shares = np.maximum(shares, _LEAST_SHARE * shares.sum() or 1)
+        samples = sample("main", dict(zip(used, time * shares / shares.sum(), strict=True)))
+    return _result(samples, fixed * (design != "standard"), design, reduction)
+
+
+def _rate(samples: dict[Any, Sample], fixed: np.ndarray) -> tuple[float, float]:
+    """Under A6(ii) both totals hold two cycles, which averages the two estimates of each."""
+    reward, duration = fixed + sum(sample.mean for sample in samples.values())
+    return reward / duration, duration
+
+
+def _result(
+    samples: dict[Any, Sample], fixed: np.ndarray, design: str, reduction: Any
+) -> CyclicEstimate:
+    rate, duration = _rate(samples, fixed)
+    counts = np.array([sample.count for sample in samples.values()])
+    variances = np.array([sample.variance(rate) for sample in samples.values()]) / counts
+    with np.errstate(invalid="ignore"):
+        weights = np.nan_to_num(variances / variances.sum(), nan=1 / counts.size) ** 2
+    carriers = np.array([sample.carriers(rate) for sample in samples.values()])
+    found = Finding(
+        value=np.float64(rate),
+        stderr=np.sqrt(variances.sum()) / duration,
+        evidence=counts.min(),
+        freedom=1 / (weights / (counts - 1)).sum(),
+        carriers=1 / (weights / carriers).sum(),
+        cycles=counts.min(),
+        steps=counts.sum(),
+        meaning=Meaning(design),  # type: ignore[arg-type]
+        start=None,
+    )
+    estimate = report(None, found)
+    return CyclicEstimate(
+        **{field.name: getattr(estimate, field.name) for field in fields(estimate)},
+        allocation={name: float(x.count / counts.sum()) for name, x in samples.items()},
+        reduction=reduction,
+        time=float(sum(x.count * x.mean[1] for x in samples.values())),
+    )

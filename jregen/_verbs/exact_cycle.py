@@ -1,0 +1,96 @@
+"""The law of one cycle of a finite chain, by linear algebra."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._chains.finite import FiniteChain
+from .._chains.moves import Moves
+from .solvers import solver
+
+
+class ExactCycle:
+    """A cycle starts by `initial`, and each edge ends it with chance `ends`.
+
+    Only the states in `among` take part. A feature is a pair of arrays by edge: what accrues over
+    the mean holding time, and what is paid at the move.
+    """
+
+    def __init__(
+        self,
+        chain: FiniteChain,
+        moves: Moves,
+        among: np.ndarray,
+        initial: np.ndarray,
+        ends: np.ndarray,
+    ) -> None:
+        self.chain, self.moves, self.initial, self.ends = chain, moves, initial, ends
+        self._among = np.flatnonzero(among)
+        continuing = moves.matrix(moves.chance * (1 - ends))[self._among][:, self._among]
+        self._solver = solver(continuing, moves.row_sums(moves.chance * ends)[self._among])
+        self.time = (chain._mean_holding[moves.source], 0.0)
+
+    @classmethod
+    def at(cls, chain: FiniteChain, root: int) -> "ExactCycle":
+        moves = chain._moves
+        initial = (np.arange(moves.size) == root) * 1.0
+        return cls(chain, moves, chain._recurrent, initial, initial[moves.target])
+
+    def feature(self, reward: Any, less: float = 0.0) -> tuple[Any, Any]:
+        rate, lump = self.chain._reward(reward)
+        return (rate - less)[self.moves.source] * self.time[0], 0.0 if lump is None else lump
+
+    def to_go(self, by_edge: Any) -> np.ndarray:
+        """From each state, the expected sum of `by_edge` until the cycle ends."""
+        return self._solve(self.moves.row_sums(self.moves.chance * by_edge), False)
+
+    def after(self, to_go: np.ndarray) -> np.ndarray:
+        """By edge: what the same cycle still earns after the move."""
+        return (1 - self.ends) * to_go[self.moves.target]
+
+    @cached_property
+    def flow(self) -> np.ndarray:
+        """The expected uses of each edge in a cycle."""
+        return self._solve(self.initial, True)[self.moves.source] * self.moves.chance
+
+    def mean(self, feature: tuple[Any, Any]) -> float:
+        return float(self.flow @ (feature[0] + feature[1]))
+
+    def moment(
+        self, u: tuple[Any, Any], v: tuple[Any, Any], i: int, j: int, known: Any = None
+    ) -> float:
+        """E[U^i V^j] over a cycle. `known` keeps lower moments between calls."""
+        return float(self.initial @ self._moments(u, v, i, j, {} if known is None else known))
+
+    def _moments(self, u: Any, v: Any, i: int, j: int, known: dict[Any, np.ndarray]) -> np.ndarray:
+        if (i, j) not in known:
+            by_edge = self._step_moment(u, v, i, j)
+            for a, b in np.ndindex(i + 1, j + 1):
+                if (a, b) not in ((0, 0), (i, j)):
+                    rest = self.after(self._moments(u, v, i - a, j - b, known))
+                    by_edge = (
+                        by_edge
+                        + math.comb(i, a) * math.comb(j, b) * self._step_moment(u, v, a, b) * rest
+                    )
+            known[i, j] = self.to_go(by_edge)
+        return known[i, j]
+
+    def _step_moment(self, u: Any, v: Any, i: int, j: int) -> Any:
+        holding = math.factorial if self.chain.continuous else lambda power: 1
+        return sum(
+            math.comb(i, a)
+            * math.comb(j, b)
+            * holding(a + b)
+            * u[0] ** a
+            * u[1] ** (i - a)
+            * v[0] ** b
+            * v[1] ** (j - b)
+            for a, b in np.ndindex(i + 1, j + 1)
+        )
+
+    def _solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
+        x = np.zeros(self.moves.size)
+        x[self._among] = self._solver(b[self._among], transposed)
+        return x

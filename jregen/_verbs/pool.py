@@ -1,0 +1,122 @@
+"""The pooled cycles of many lanes, grown round by round.
+
+Every lane finishes each cycle that it starts: dropping unfinished ones would favour short cycles,
+however many lanes there were (Glynn and Heidelberger, 1991). A round counts whole or not at all.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._chains import streams
+from .._engine import host, kernels
+from .._engine.program import Jobs, Program
+from .._engine.resources import Engine, lane_count, worker_devices
+from .._errors import StepLimitError
+from .._segments.clock import UNLIMITED, Budget, Clock
+from .courses import program_of
+from .findings import Finding, finding
+from .finite_space import FiniteSpace
+from .limits import stall_message
+from .passes import table_bytes
+from .plans import Plan
+
+_TABLE_BYTES = 2**28
+_LEAP_FROM = 2**25  # steps in a round; below this the extra compilation does not pay
+_LONG_CYCLE = 10**4
+
+
+class OutOfSteps(Exception):
+    """A round was given up because it used all the steps that were left."""
+
+
+@jax.tree_util.Partial
+def _tables(tables: Any, cycles: Any, context: Any) -> Any:
+    return tables
+
+
+def _read(readouts: list[Any], groups: list[Any], cycles: Any) -> list[Any]:
+    return [readout.pool(groups[readout.source], cycles) for readout in readouts]
+
+
+class Pool:
+    """Lanes add into a fixed number of independent groups, whose spread gives the error bar."""
+
+    def __init__(self, plan: Plan, seed: int, engine: Engine, patient: bool, bar: Any) -> None:
+        self.plan, self.steps, self.spent = plan, 0, 0
+        self._seed, self._bar, self._program = seed, bar, program_of(plan)
+        self._patience = UNLIMITED if patient else plan.space.patience
+        devices = worker_devices(engine)
+        self._device, is_finite = devices[0], isinstance(plan.space, FiniteSpace)
+        self._most_lanes = max(16, _TABLE_BYTES // table_bytes(plan))
+        groups = min(512 if is_finite else 1024, self._most_lanes)
+        if self._device.platform == "cpu":
+            lanes = groups // len(devices) // (4 if plan.space.cycle_steps > _LONG_CYCLE else 1)
+        else:
+            lanes = self._most_lanes
+        width = lane_count(self._device, lanes, host.lane_bytes(self._program), is_finite)
+        self._engine = replace(engine, lanes=engine.lanes or width)  # one width, one compilation
+        self._cycles, self._groups = np.zeros(groups), []  # type: ignore[var-annotated]
+        self._lanes_used = 0
+
+    @property
+    def cycles(self) -> int:
+        return int(self._cycles.sum())
+
+    @property
+    def cycle_steps(self) -> float:
+        return self.steps / self.cycles if self.cycles else self.plan.space.cycle_steps
+
+    def grow(self, cycles: int, room: float, exactly: bool) -> None:
+        """Add about that many cycles, or `exactly` that many, in at most `room` steps."""
+        groups, steps = self._cycles.size, cycles * self.cycle_steps
+        # A CPU gains from more lanes than groups only while they stay long; a GPU needs them all.
+        spare = steps // 2**17 if self._device.platform == "cpu" else min(cycles // 8, 2**20)
+        lanes = int(min(cycles, max(groups, min(spare, self._most_lanes) // groups * groups)))
+        if exactly or cycles < 512 * lanes:
+            budget = Budget(cycles=cycles // lanes + (np.arange(lanes) < cycles % lanes))
+        else:  # lanes that stop by the step count finish together
+            budget = Budget(steps=int(steps / lanes))
+        deadline = self.spent + room
+
+        def watch(clock: Clock, budget: Budget, steps: int, finished: int) -> None:
+            self.spent += steps
+            self._bar.update(steps)
+            if clock.stalled(budget).any():
+                raise StepLimitError(stall_message(self.plan.space, self._patience))
+            if self.spent > deadline:
+                raise OutOfSteps
+
+        seeds = streams.lane_seeds(self._seed, self._lanes_used, lanes)
+        jobs = Jobs(seeds, budget._replace(patience=self._patience))
+        program = self._leaping if steps >= _LEAP_FROM else self._program
+        clock, tables = host.run(program, jobs, _tables, self._engine, watch)
+        added, counted = jax.tree.map(self._grouped, (tables, clock.cycles))
+        added = jax.tree.map(np.add, self._groups, added) if self._groups else added
+        taken = self.steps + int(clock.steps_in_cycles.sum())
+        # One statement, so that Ctrl-C leaves the pool consistent.
+        vars(self).update(
+            _groups=added,
+            _cycles=self._cycles + counted,
+            steps=taken,
+            _lanes_used=self._lanes_used + lanes,
+        )
+
+    def read(self) -> list[Finding]:
+        readings = kernels.call(_read, self._device, self.plan.readouts, self._groups, self._cycles)
+        return [finding(self.plan, i, x, self.cycles, self.steps) for i, x in enumerate(readings)]
+
+    @cached_property
+    def _leaping(self) -> Program:
+        return host.leaping(self._program, self._engine)
+
+    def _grouped(self, by_lane: np.ndarray) -> np.ndarray:
+        groups = self._cycles.size
+        total = np.zeros((groups, *by_lane.shape[1:]))
+        for low in range(0, len(by_lane), groups):
+            part = by_lane[low : low + groups]
+            total[: len(part)] += part
+        return np.roll(total, self._lanes_used, axis=0)

@@ -1,0 +1,159 @@
+"""Changes of measure that lead a finite chain to a rare target.
+
+If h is the chance of hitting the target before the start, moving in proportion to P(x, y) h(y)
+has no variance. The first guess at h is the chance of the likeliest path. Pilot runs then show
+which states matter, and h is backed up on those. Whatever h is, the estimate stays unbiased.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float64
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._chains.alias import alias_table
+from .._chains.finite import FiniteChain
+from .._chains.matrices import dtmc
+from .._chains.moves import Moves
+from .targets import Target
+
+_PILOT_CYCLES = 128
+_PILOT_LENGTH = 10**5
+_MOST_PILOTS = 30
+_RAREST_MOVE = 1e-12  # what the sampler still draws accurately
+
+
+class Proposal(NamedTuple):
+    moves: Moves  # with the model's targets, less the edges that it never takes
+    log_ratio: Float64[np.ndarray, " edges"]
+    log_scale: float  # near the log of the hit's chance
+    pilot_steps: int = 0
+
+
+def _log_row_sums(moves: Moves, logs: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduceat(logs, moves.offsets[:-1])
+
+
+class _Guide:
+    """A lower bound on log h."""
+
+    def __init__(self, moves: Moves, target: Target) -> None:
+        self.moves, self.start, self.goal = moves, target.start, target.goal
+        self.usable = (moves.target != self.start) & ~self.goal[moves.source]
+        # A move that stays put changes no chance of hitting, so it is divided out.
+        onward = (moves.target != moves.source) | (moves.source == self.start)
+        leaving = np.maximum(moves.row_sums(moves.chance * onward), 1e-300)
+        log_chance = np.log(moves.chance) - np.log(leaving)[moves.source]
+        self.log_chance = np.where(self.usable & onward, log_chance, -np.inf)
+        self.log_h = np.where(self.goal, 0.0, -np.inf)
+        self.extend()
+
+    def extend(self) -> None:
+        """Raise h to what the likeliest path to any better state gives."""
+        size, edges = self.moves.size, np.isfinite(self.log_chance)
+        known = np.flatnonzero(np.isfinite(self.log_h))
+        rows = np.concatenate([self.moves.target[edges], np.full(known.size, size)])
+        columns = np.concatenate([self.moves.source[edges], known])
+        cost = np.maximum(-np.concatenate([self.log_chance[edges], self.log_h[known]]), 1e-300)
+        graph = sparse.csr_array((cost, (rows, columns)), shape=(size + 1, size + 1))
+        self.log_h = -csgraph.dijkstra(graph, indices=size)[:size]
+
+    def back_up(self, visited: np.ndarray, sweeps: int) -> None:
+        """Replace h by its mean one move on, `sweeps` times, on the `visited` states alone."""
+        edges = visited[self.moves.source] & np.isfinite(
+            self.log_chance + self.log_h[self.moves.target]
+        )
+        source, target, log_h = self.moves.source[edges], self.moves.target[edges], self.log_h
+        states, row = np.unique(source, return_inverse=True)
+        touched, column = np.unique(np.append(target, states), return_inverse=True)
+        # Relative to the present h, so that nothing underflows.
+        weights = np.exp(self.log_chance[edges] + log_h[target] - log_h[source])
+        backup = sparse.csr_array((weights, (row, column[: row.size])), (states.size, touched.size))
+        gain = np.ones(touched.size)
+        for _ in range(sweeps):
+            gain[column[row.size :]] = backup @ gain
+            if gain.max() > 1e100:
+                break
+        log_h[touched] += np.log(gain)
+        self.extend()
+
+    def proposal(self) -> Proposal:
+        moves = self.moves
+        tilted = np.where(self.usable, np.log(moves.chance) + self.log_h[moves.target], -np.inf)
+        with np.errstate(invalid="ignore"):
+            chance = np.exp(tilted - _log_row_sums(moves, tilted)[moves.source])
+        return self.taking(np.where(np.isfinite(tilted), np.maximum(chance, _RAREST_MOVE), 0))
+
+    def taking(self, chance: np.ndarray) -> Proposal:
+        """The proposal with these chances by edge. A row with none keeps the model's."""
+        moves = self.moves
+        chance = np.where(moves.row_sums(chance)[moves.source] > 0, chance, moves.chance)
+        chance = chance / moves.row_sums(chance)[moves.source]
+        kept = chance > 0
+        offsets = np.append(0, np.cumsum(moves.row_sums(kept * 1)))
+        log_ratio = np.log(moves.chance[kept] / chance[kept])
+        return Proposal(
+            Moves(offsets, moves.target[kept], chance[kept]), log_ratio, self.log_h[self.start]
+        )
+
+
+def learn(chain: FiniteChain, target: Target, seed: int) -> Proposal:
+    guide, rng = _Guide(chain._moves, target), np.random.default_rng(seed)
+    visited, spent = np.zeros(chain._moves.size, bool), 0
+    for _ in range(_MOST_PILOTS):
+        proposal = guide.proposal()
+        log_weights, lengths = _pilot(proposal, target, rng, visited)
+        spent += int(lengths.sum())
+        # Every weight is at least the bound on h, so a mean near the bound leaves little spread.
+        if np.logaddexp.reduce(log_weights) - np.log(lengths.size) < proposal.log_scale + 0.5:
+            break
+        guide.back_up(visited, int(lengths.max()))
+    return proposal._replace(pilot_steps=spent)
+
+
+def _pilot(
+    proposal: Proposal, target: Target, rng: np.random.Generator, visited: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log weights and lengths of some cycles. Marks the states that they leave."""
+    moves = proposal.moves
+    table = alias_table(moves.offsets, moves.chance, np.arange(moves.chance.size))
+    log_weights, lengths = np.zeros(_PILOT_CYCLES), np.zeros(_PILOT_CYCLES, int)
+    cycle, state = np.arange(_PILOT_CYCLES), np.full(_PILOT_CYCLES, target.start)
+    for _ in range(_PILOT_LENGTH):
+        visited[state] = True
+        words = rng.integers(2**64, size=state.size, dtype=np.uint64)
+        edge = table.draw(state, words, lambda array, index: array[index])[0]
+        log_weights[cycle] += proposal.log_ratio[edge]
+        lengths[cycle] += 1
+        running = ~target.goal[moves.target[edge]]
+        cycle, state = cycle[running], moves.target[edge][running]
+        if not cycle.size:
+            break
+    return log_weights, lengths
+
+
+def adopt(chain: FiniteChain, target: Target, given: Any) -> Proposal:
+    """The user's proposal, checked to allow every move on a way to the target."""
+    if callable(given):
+        raise ValueError("The proposal for a finite chain is a chain or a matrix, not a function.")
+    other = given if isinstance(given, FiniteChain) else dtmc(given)
+    moves, states, own = chain._moves, chain._names.states, other._names.states
+    if len(own) != len(states):
+        raise ValueError(f"The proposal has {len(own)} states, but the chain has {len(states)}.")
+    place = np.arange(len(states))
+    if not isinstance(own.labels, range):
+        place = np.array([own.index(label, "The state") for label in states.labels])
+    chance = np.asarray(other.transition_matrix[place[moves.source], place[moves.target]]).ravel()
+    guide = _Guide(moves, target)
+    needed = guide.usable & np.isfinite(guide.log_h)[moves.target]
+    missed = np.flatnonzero(
+        needed & moves.reachable(target.start, needed)[moves.source] & (chance == 0)
+    )
+    if missed.size:
+        source, end = states.label(moves.source[missed[0]]), states.label(moves.target[missed[0]])
+        raise ValueError(
+            f"The proposal misses the transition from {source!r} to {end!r}, which can lead to "
+            "the target, so the estimate would be biased. Give it a positive chance."
+        )
+    return guide.taking(chance)

@@ -1,0 +1,70 @@
+"""What the verbs return."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import stdtrit
+
+
+def half_width(stderr: Any, freedom: Any, level: float = 0.95) -> Any:
+    quantile = stdtrit(np.maximum(freedom, 1), (1 + level) / 2)
+    return stderr * np.reshape(
+        quantile, np.shape(quantile) + (1,) * (np.ndim(stderr) - np.ndim(quantile))
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A value with its error bar. From `replicate`, the numbers are arrays by replication.
+
+    `cycles` and `steps` count what the value rests on. `method` and `start` say what was used.
+    `stopped` is None, or why a run ended early: "interrupted" or "max_steps".
+    """
+
+    value: Any
+    stderr: Any
+    cycles: Any
+    steps: Any
+    warnings: list[str] = field(default_factory=list)
+    method: Any = None
+    start: Any = None
+    stopped: str | None = None
+    degrees_of_freedom: Any = math.inf
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """(low, high) of Student's interval."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        if all(np.isnan(leaf).all() for leaf in jax.tree.leaves(self.stderr)):
+            raise ValueError("No standard errors were computed: use replicate(..., stderr=True).")
+        margin = jax.tree.map(lambda x: half_width(x, self.degrees_of_freedom, level), self.stderr)
+        low = jax.tree.map(lambda value, x: value - x, self.value, margin)
+        return low, jax.tree.map(lambda value, x: value + x, self.value, margin)
+
+    def __repr__(self) -> str:
+        how = f"{self.method!r}" + ("" if self.start is None else f", start {self.start!r}")
+        work = f"{np.mean(self.cycles):,.0f} cycles, {np.mean(self.steps):,.0f} steps"
+        if np.ndim(self.cycles):
+            mean = jax.tree.map(lambda x: np.mean(x, axis=0).tolist(), self.value)
+            shown = f"{mean:.6g}" if isinstance(mean, float) else mean
+            text = f"{len(self.cycles):,} replications, mean {shown} (each {work}; {how})"
+        else:
+            margin = jax.tree.map(lambda x: half_width(x, self.degrees_of_freedom), self.stderr)
+            write = lambda *pair: np.vectorize(plus_minus)(*pair).tolist()
+            text = f"{jax.tree.map(write, self.value, margin)} (95%; {work}; {how})"
+        return "\n".join([text, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def plus_minus(value: float, margin: float) -> str:
+    """The margin to two digits, and the value to the same place."""
+    if not (0 < margin < math.inf and math.isfinite(value)):
+        return f"{value:.10g} ± {margin:g}"
+    place = math.floor(math.log10(margin)) - 1
+    if place >= -8 and abs(value) < 1e12 and place < 10:
+        decimals = max(-place, 0)
+        return f"{round(value, -place):,.{decimals}f} ± {round(margin, -place):,.{decimals}f}"
+    digits = math.floor(math.log10(max(abs(value), margin))) - place
+    return f"{value:.{min(digits, 16)}e} ± {margin:.1e}"

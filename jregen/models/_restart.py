@@ -1,0 +1,20 @@
+"""A chain made for splitting."""
+
+import numpy as np
+
+from .._chains.finite import FiniteChain
+from .._chains.matrices import dtmc
+from .._errors import whole_number
+
+
+def restart(n: int = 200, chance: float = 0.2) -> FiniteChain:
+    """A walk on a ring of `n` states that jumps to a uniformly drawn state with chance `chance`.
+
+    Every state has stationary chance 1 / n, but the rows are alike: splitting on the uniform
+    distribution regenerates every 1 / chance steps. The reward "position" is i / n.
+    """
+    stay = np.eye(whole_number("n", n, 3))
+    if not 0 < chance <= 1:
+        raise ValueError(f"chance must be above 0 and at most 1, not {chance!r}.")
+    walk = (np.roll(stay, 1, axis=1) + np.roll(stay, -1, axis=1)) / 2
+    return dtmc((1 - chance) * walk + chance / n, rewards={"position": np.arange(n) / n})

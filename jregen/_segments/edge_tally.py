@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._chains.loops import widen
+from .._chains.loops import masked, widen
 from .segment_tally import multiply
 from .tally import Block, Entries, Table, Tally
 
@@ -33,7 +33,7 @@ class EdgeTally(Tally):
         values = {"n": jnp.ones(block.active.shape)}
         if self.sampled:
             values |= {"h": block.steps.holding, "hh": block.steps.holding**2}
-        return pending, Entries(block.steps.edge, block.active, values)
+        return pending, Entries(block.steps.edge, block.active, masked(block.active, values))
 
     def summarise(self, block: Block) -> Array:
         return block.steps.edge

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
+from .._chains.loops import masked
 from .probes import Probe
 from .tally import Block, Entries, Tally
 
@@ -27,4 +28,4 @@ class HistogramTally(Tally):
     def entries(self, pending: Any, block: Block) -> tuple[Any, Entries]:
         time, value = self.duration(block.steps), self.value(block.steps)
         values = {"a": time, "b": time * value, "bb": time * value**2}
-        return pending, Entries(self.bin(block.steps), block.active, values)
+        return pending, Entries(self.bin(block.steps), block.active, masked(block.active, values))

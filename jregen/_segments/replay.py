@@ -49,7 +49,7 @@ class Replay(eqx.Module):
         pending, entries = self.tally.entries(carry.pending[0], block)
         lane = jnp.arange(block.active.shape[1])
         change: Any = 0
-        for name, value in masked(entries.counts, entries.values).items():
+        for name, value in entries.values.items():
             weights = given.weights[name][lane, 0 if entries.kind is None else entries.kind]
             term = value[..., None] * weights
             change += term.sum(axis=tuple(range(2, term.ndim - 1)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._chains.loops import select, take, tight_scan, widen
+from .._chains.loops import masked, select, take, tight_scan, widen
 from .layouts import Square, Tree
 from .probes import Probe
 from .tally import Block, Carry, Entries, Table, Tally, repeat
@@ -27,7 +27,10 @@ class Pieces(NamedTuple):
 
 
 class Summary(NamedTuple):
-    pieces: Pieces
+    """`Pieces` by path, packed so that a leap needs two lookups."""
+
+    amounts: Any
+    marks: Any
     inside: Carry  # of the segments that lie within each path
 
 
@@ -63,7 +66,10 @@ class SegmentTally(Tally):
         return Carry((running, np.int32(0)), self._zeros())
 
     def entries(self, pending: Any, block: Block) -> tuple[Any, Entries]:
-        return self._cut(pending, self._pieces(block), block.active)
+        return self._entries(pending, self._pieces(block), block.active, _as_given)
+
+    def add(self, carry: Carry, block: Block, given: Any = None) -> Carry:
+        return self._consume(carry, self._pieces(block), block.active, _as_given)
 
     def summarise(self, block: Block) -> Summary:
         pieces = self._pieces(block)
@@ -71,13 +77,13 @@ class SegmentTally(Tally):
         after_first = jnp.cumsum(marked, axis=0) > marked
         inside = self.add(repeat(self.blank(), marked.shape[1]), block._replace(active=after_first))
         head = {name: jnp.where(after_first, 0, x).sum(0) for name, x in pieces.head.items()}
-        first = jnp.where(after_first, -1, pieces.first).max(0)
         tail, last = self._running(inside.pending)
-        return Summary(Pieces(head, first, tail, None if self.marks is None else last), inside)
+        first = jnp.where(after_first, -1, pieces.first).max(0)
+        amounts = jnp.stack(jax.tree.leaves((head, tail)), axis=1)
+        return Summary(amounts, (first * 256 + last).astype(jnp.int32), inside)
 
     def leap(self, carry: Carry, summary: Summary, path: Array, active: Array) -> Carry:
-        pending, entries = self._cut(carry.pending, gather(summary.pieces, path), active)
-        return Carry(pending, self._add(carry.sums, entries))
+        return self._consume(carry, path, active, lambda path: self._unpack(summary, path))
 
     def absorb(self, table: Table, summary: Summary, path_counts: Array) -> Table:
         sums = jax.tree.map(lambda x: jnp.tensordot(path_counts, x, 1), summary.inside.sums)
@@ -92,29 +98,57 @@ class SegmentTally(Tally):
         head = {name: probe(block.steps) for name, probe in self.features.items()}
         return Pieces(head, jnp.where(block.regenerates, np.int32(0), others))
 
+    def _unpack(self, summary: Summary, path: Array) -> Pieces:
+        names, marks = sorted(self.features), take(summary.marks, path)
+        columns = list(take(summary.amounts, path).T)
+        head, tail = (dict(zip(names, x, strict=False)) for x in (columns, columns[len(names) :]))
+        return Pieces(head, marks >> 8, tail, marks & 255)
+
     def _extend(self, running: Table, piece: Table) -> Table:
         return jax.tree.map(jnp.add, running, piece)
 
     def _close(self, totals: Table) -> Table:
         return totals
 
-    def _cut(self, pending: Any, pieces: Pieces, active: Array) -> tuple[Any, Entries]:
-        def step(pending: Any, piece: Pieces) -> Any:
-            running, origin = pending
-            totals, ends = self._extend(running, piece.head), piece.first >= 0
-            tail = jax.tree.map(jnp.zeros_like, totals) if piece.tail is None else piece.tail
-            if self.marks is None:
-                return (select(ends, tail, totals), origin), (totals, None)
+    def _cut(self, pending: Any, piece: Pieces, active: Array) -> tuple[Any, Entries]:
+        """Take one piece in each lane. The entries hold the features of the segments that end."""
+        running, origin = pending
+        totals, ends = self._extend(running, piece.head), piece.first >= 0
+        tail = jax.tree.map(jnp.zeros_like, totals) if piece.tail is None else piece.tail
+        kind, last = None, origin
+        if self.marks is not None:
+            kind = self.layout.kind(origin, jnp.maximum(piece.first, 0))
             last = piece.first if piece.last is None else piece.last
-            return select(ends, (tail, last), (totals, origin)), (totals, origin)
+        pending = select(ends, (tail, last), (totals, origin))
+        return pending, Entries(kind, ends & active, masked(ends & active, self._close(totals)))
 
-        pending, (totals, origin) = tight_scan(step, pending, pieces)
-        totals = self._close(totals)
-        values = {"n": jnp.ones(pieces.first.shape), **totals}
+    def _with_products(self, entries: Entries) -> Entries:
+        values = {"n": entries.counts.astype(float), **entries.values}
         for name in self.products:
-            values[name] = multiply([totals[letter] for letter in name])
-        kind = None if origin is None else self.layout.kind(origin, jnp.maximum(pieces.first, 0))
-        return pending, Entries(kind, active & (pieces.first >= 0), values)
+            values[name] = multiply([values[letter] for letter in name])
+        return entries._replace(values=values)
+
+    def _entries(self, pending: Any, inputs: Any, active: Array, read: Any) -> tuple[Any, Entries]:
+        step = lambda pending, row: self._cut(pending, read(row[0]), row[1])
+        pending, entries = tight_scan(step, pending, (inputs, active))
+        return pending, self._with_products(entries)
+
+    def _consume(self, carry: Carry, inputs: Any, active: Array, read: Any) -> Carry:
+        """Add a block, of which `read` turns each row into pieces."""
+        if self.kinds > 1:
+            pending, entries = self._entries(carry.pending, inputs, active, read)
+            return Carry(pending, self._add(carry.sums, entries))
+
+        def step(carry: Carry, row: Any) -> Any:
+            pending, entries = self._cut(carry.pending, read(row[0]), row[1])
+            values = self._with_products(entries).values
+            return Carry(pending, jax.tree.map(jnp.add, carry.sums, values)), None
+
+        return tight_scan(step, carry, (inputs, active))[0]
+
+
+def _as_given(pieces: Pieces) -> Pieces:
+    return pieces
 
 
 def multiply(factors: list[Array]) -> Array:
@@ -123,7 +157,3 @@ def multiply(factors: list[Array]) -> Array:
     for factor in factors[1:]:
         product = product * widen(factor, ndim)
     return product
-
-
-def gather(by_path: Any, path: Array) -> Any:
-    return jax.tree.map(lambda values: take(values, path), by_path)

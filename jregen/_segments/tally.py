@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._chains.loops import add_by_lane, masked, tight_scan
+from .._chains.loops import add_by_lane, tight_scan
 from .._chains.walks import Steps
 
 Table = dict[str, Any]
@@ -27,7 +27,7 @@ class Block(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """What each step adds to a table: `values` go to row `kind` where `counts` holds."""
+    """What each step adds to a table: `values` go to row `kind`, and are 0 unless it `counts`."""
 
     kind: Any
     counts: Any
@@ -98,7 +98,7 @@ class Tally(eqx.Module):
         return np.zeros((self.kinds, sum(map(math.prod, self.shapes.values()))))
 
     def _add(self, sums: Any, entries: Entries) -> Any:
-        values = masked(entries.counts, entries.values)
+        values = entries.values
         if self.kinds == 1:
             step = lambda sums, values: (jax.tree.map(jnp.add, sums, values), None)
             return tight_scan(step, sums, values)[0]

@@ -28,8 +28,8 @@ from .space import (
     Space,
     bin_scale,
     only_other,
-    squash,
     square_sequences,
+    squash,
 )
 
 Observer = Callable[[Any, Any, Any], Any]  # of (state, next state, duration)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._chains.states import States, plain
+from .logs import COLUMN_NAMES, Recording, column_roles, recording_from
 
 
 class Trace(NamedTuple):
@@ -15,10 +16,25 @@ class Trace(NamedTuple):
 
 
 def read_paths(states: Any, durations: Any, times: Any, vector: bool) -> Trace:
+    names = [str(name).lower() for name in getattr(states, "columns", ())]
+    if (
+        durations is None
+        and times is None
+        and not vector
+        and set(names) & set(COLUMN_NAMES["state"])
+    ):
+        roles = column_roles(names, {})
+        states = recording_from({role: np.asarray(states.iloc[:, i]) for role, i in roles.items()})
+    if isinstance(states, Recording):
+        if durations is not None or times is not None:
+            raise ValueError("A log from load_trace brings its own times; give no others.")
+        states, durations, times = states
     if durations is not None and times is not None:
         raise ValueError("Give durations or times, not both.")
     if isinstance(states, str) or not isinstance(states, Iterable):
-        raise ValueError(f"analyze takes a sequence of states, not {states!r}.")
+        raise ValueError(
+            f"analyze takes a sequence of states, not {states!r}. Read a file with load_trace."
+        )
     states = states if hasattr(states, "shape") else list(states)
     several = _is_several(states, vector)
     paths = [_values(path) for path in (states if several else [states])]

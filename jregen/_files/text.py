@@ -1,0 +1,63 @@
+"""Open a text file in whatever encoding it marks."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+MAX_BYTES = 2**34
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+def check_file(path: Path) -> None:
+    if not path.is_file():
+        raise ValueError(
+            f"{path} is a folder, not a file." if path.is_dir() else f"There is no file {path}."
+        )
+    if not 0 < path.stat().st_size <= MAX_BYTES:
+        raise ValueError(
+            f"{path} is empty."
+            if not path.stat().st_size
+            else f"{path} exceeds the limit of 16 GiB."
+        )
+
+
+@contextmanager
+def open_text(path: Path, encoding: str | None = None) -> Iterator[TextIO]:
+    with path.open("rb") as file:
+        head = file.read(512)
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(
+            "This is a workbook or an archive, not text. Save it as CSV, or unpack it."
+        )
+    marked = [name for mark, name in _MARKS if head.startswith(mark)]
+    if not marked and head.count(0) > len(head) // 4:
+        marked = ["utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"]
+    try:
+        with path.open(encoding=marked[0] if marked else encoding or "utf-8") as text:
+            yield text
+    except UnicodeError:
+        raise ValueError(
+            "The text is not UTF-8 or UTF-16. Name its encoding, such as encoding='cp1252' "
+            "(--encoding cp1252), or save it as UTF-8."
+        ) from None
+    except LookupError as error:
+        if type(error) is not LookupError:
+            raise
+        raise ValueError(f"There is no encoding {encoding!r}.") from None
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any complaint about its contents."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None

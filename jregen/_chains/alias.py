@@ -21,23 +21,31 @@ class AliasTable(eqx.Module):
     rows: Any  # first slot and width of each row; None where all rows have one width
     width: int = eqx.field(static=True)
 
-    def draw(self, row: Any, bits: Any, take: Any) -> tuple[Any, Any]:
-        """The payload and outcome that `bits` pick in `row`. Serves NumPy and JAX."""
-        if self.rows is None:
-            first, width = row * self.width, np.uint64(self.width)
-        else:
+    def prepare(self, bits: Any) -> tuple[Any, Any]:
+        """The part of a draw that does not depend on the row. A lookup then waits on memory alone."""
+        return (None, bits) if self.rows is not None else _scale(bits, np.uint64(self.width))
+
+    def draw(self, row: Any, prepared: tuple[Any, Any], take: Any) -> tuple[Any, Any]:
+        """The payload and outcome that the bits pick in `row`. Serves NumPy and JAX."""
+        first, (column, coin) = row * self.width, prepared
+        if self.rows is not None:
             extent = take(self.rows, row)
-            first, width = extent[..., 0], extent[..., 1].astype(np.uint64)
-        # The 128-bit product bits * width: its top half is the column, its bottom half the coin.
-        if self.rows is None and self.width > 1 and self.width.bit_count() == 1:
-            column = bits >> np.uint64(65 - self.width.bit_length())
-        else:
-            column = ((bits >> 32) * width + (((bits & _LOW) * width) >> 32)) >> 32
-        slot = first + column.astype(np.int32)
-        record = take(self.slots, slot)
-        aliased = bits * width >= record[..., 0]
+            first, (column, coin) = extent[..., 0], _scale(coin, extent[..., 1].astype(np.uint64))
+        record = take(self.slots, first + column)
+        aliased = coin >= record[..., 0]
         payload = record[..., 1] >> (aliased.astype(np.uint64) << 5)
-        return payload.astype(np.uint32), 2 * slot + aliased
+        return payload.astype(np.uint32), 2 * (first + column) + aliased
+
+    def draw_on_host(self, row: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        return self.draw(row, self.prepare(bits), lambda array, index: array[index])[0]
+
+
+def _scale(bits: Any, width: Any) -> tuple[Any, Any]:
+    """The 128-bit product: its top half is a column, and its bottom half a coin."""
+    if isinstance(width, np.uint64) and int(width).bit_count() == 1 < width:
+        return (bits >> np.uint64(65 - int(width).bit_length())).astype(np.int32), bits * width
+    column = ((bits >> 32) * width + (((bits & _LOW) * width) >> 32)) >> 32
+    return column.astype(np.int32), bits * width
 
 
 def alias_table(

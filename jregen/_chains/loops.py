@@ -1,6 +1,8 @@
 """JAX loops and lookups in the forms that compile well."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -9,23 +11,39 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+_platform: ContextVar[str | None] = ContextVar("platform", default=None)
+
+
+@contextmanager
+def tracing_for(platform: str) -> Iterator[None]:
+    """Outside this context, and for any platform but "cpu", everything here is plain JAX."""
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
+
 
 def tight_scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> tuple[Any, Any]:
     """`lax.scan`, which a CPU runs as one kernel instead of several kernels a step.
 
     XLA gives this mark to very small loops itself. `step` may not scatter, sort or call a library.
     """
+    if _platform.get() != "cpu":
+        return lax.scan(step, carry, inputs)
 
-    @jax.jit
     def loop(carry: Any, inputs: Any) -> Any:
         # XLA aborts on a marked call that ignores an argument, so touch them all.
         touched = [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(inputs)]
         return lax.scan(step, carry, inputs), touched
 
-    def marked(carry: Any, inputs: Any) -> Any:
-        return set_xla_metadata(loop(carry, inputs), xla_cpu_small_call="true", inlineable="false")
+    results = jax.jit(loop)(carry, inputs)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
-    return lax.platform_dependent(carry, inputs, cpu=marked, default=loop)[0]
+
+def stored(array: Array) -> Array:
+    """`array`, computed once: XLA would otherwise redo cheap arithmetic for each of its readers."""
+    return tight_scan(lambda _, row: (None, row + 0), None, array)[1] if _platform.get() == "cpu" else array
 
 
 def take(table: Any, index: Array) -> Array:
@@ -39,12 +57,9 @@ def add_by_lane(table: Array, rows: Array, values: Array) -> Array:
     wide = jnp.int32 if lanes * size < 2**31 else jnp.int64
     index = (rows.astype(wide) + size * jnp.arange(lanes, dtype=wide)).ravel()
     flat = table.reshape(lanes * size, *table.shape[2:])
-    flat = flat.at[index].add(
-        values.reshape(index.size, *table.shape[2:]),
-        mode="promise_in_bounds",
-        wrap_negative_indices=False,
-    )
-    return flat.reshape(table.shape)
+    values = values.reshape(index.size, *table.shape[2:])
+    added = flat.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return added.reshape(table.shape)
 
 
 def widen(array: Array, ndim: int) -> Array:

@@ -39,13 +39,12 @@ def finite_visits(moves: Moves, among: Bool[np.ndarray, " states"]) -> Int[np.nd
     """Visits to each state in the latest of several ever longer windows."""
     rng = np.random.default_rng(_SEED)
     table, paths = moves.sampler
-    take = lambda array, index: array[index]
     state = rng.choice(np.flatnonzero(among), 4 * _LANES).astype(np.int32)
     earlier = None
     for length in 2 ** np.arange(5, 14):
         seen = []
         for word in rng.integers(2**64, size=(length, state.size), dtype=np.uint64):
-            payload = table.draw(state, word, take)[0]
+            payload = table.draw_on_host(state, word)
             state = (payload if paths is None else payload & 0xFFFF).astype(np.int32)
             seen.append(payload)
         visited = np.array(seen)[..., None]

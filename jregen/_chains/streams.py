@@ -16,10 +16,11 @@ from jax import lax
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, Float64, Int64, UInt64
 
+from .logarithms import log
+
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _SPLIT = np.uint64(0xD1B54A32D192ED03)
 _ONE = np.uint64(0x3FF0000000000000)
-_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
 
 
 def mix(word: Any) -> Any:
@@ -70,28 +71,16 @@ def uniform(words: UInt64[Array, "*shape"]) -> Float64[Array, "*shape"]:
     return lax.bitcast_convert_type((words >> 12) | _ONE, jnp.float64) - (1 - 2.0**-53)
 
 
-def log(x: Float64[Array, "*shape"]) -> Float64[Array, "*shape"]:
-    """The logarithm of positive normal numbers, to 1e-15. XLA's is not vectorised on a CPU."""
-    word = lax.bitcast_convert_type(x, jnp.uint64) + (_ONE - _ROOT_HALF)
-    biased = lax.bitcast_convert_type((word >> 52) | np.uint64(0x433 << 52), jnp.float64)
-    mantissa = lax.bitcast_convert_type((word & np.uint64(2**52 - 1)) + _ROOT_HALF, jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series: Any = 0.0
-    for term in range(19, 0, -2):
-        series = series * (ratio * ratio) + 2 / term
-    return (biased - (2.0**52 + 1023)) * math.log(2) + ratio * series
-
-
 def exponential(words: UInt64[Array, "*shape"]) -> Float64[Array, "*shape"]:
     return -log(uniform(words))
 
 
 def _halves(word: Array) -> Array:
-    return jnp.stack([(word >> 32).astype(jnp.uint32), word.astype(jnp.uint32)], axis=-1)
+    return lax.bitcast_convert_type(word, jnp.uint32)
 
 
 def _whole(key: Array) -> Array:
-    return (key[0].astype(jnp.uint64) << 32) | key[1].astype(jnp.uint64)
+    return lax.bitcast_convert_type(key, jnp.uint64)
 
 
 def _words(word: Array, shape: tuple[int, ...]) -> Array:

@@ -16,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from . import streams
+from . import logarithms, streams
+
+_FASTER = {"log": logarithms.log, "log1p": logarithms.log1p}
 
 
 class _Computation:
@@ -55,10 +57,27 @@ class Traced(eqx.Module):
     computation: _Computation = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        flat = jax.core.eval_jaxpr(
-            self.computation.jaxpr, self.constants, *jax.tree.leaves(arguments)
-        )
+        flat = _evaluate(self.computation.jaxpr, self.constants, jax.tree.leaves(arguments))
         return self.computation.structure.unflatten(flat)
+
+
+def _evaluate(jaxpr: Any, constants: list[Any], arguments: list[Any]) -> list[Any]:
+    """`jax.core.eval_jaxpr`, with the faster logarithms."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+    read = lambda atom: atom.val if isinstance(atom, core.Literal) else values[atom]
+    for equation in jaxpr.eqns:
+        primitive, inputs = equation.primitive, list(map(read, equation.invars))
+        if primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            outputs = _evaluate(getattr(inner, "jaxpr", inner), inner.consts, inputs)
+        elif primitive.name in _FASTER and equation.outvars[0].aval.dtype == np.float64:
+            outputs = [_FASTER[primitive.name](*inputs)]
+        else:
+            with equation.ctx.manager:
+                result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+            outputs = result if primitive.multiple_results else [result]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> Traced:

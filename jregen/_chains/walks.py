@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Int32
 
 from . import streams
 from .alias import AliasTable
-from .loops import take, tight_scan
+from .loops import stored, take, tight_scan
 from .moves import Moves
 from .tracing import Traced
 
@@ -79,12 +79,12 @@ class FiniteWalk(Walk):
         self, state: Array, seeds: Array, number: Array
     ) -> tuple[Int32[Array, " lanes"], Int32[Array, "draws lanes"]]:
         def step(payload: Array, words: Array) -> Any:
-            payload = self.table.draw((payload & 0xFFFF).astype(jnp.int32), words, take)[0]
-            return payload, payload
+            row = (payload & 0xFFFF).astype(jnp.int32)
+            payload = self.table.draw(row, self.table.prepare(words), take)[0]
+            return payload, (payload >> 16).astype(jnp.int32)
 
-        words = streams.bits(seeds, number, _DRAWS)
-        last, payloads = tight_scan(step, state.astype(jnp.uint32), words)
-        return (last & 0xFFFF).astype(jnp.int32), (payloads >> 16).astype(jnp.int32)
+        last, paths = tight_scan(step, state.astype(jnp.uint32), streams.bits(seeds, number, _DRAWS))
+        return (last & 0xFFFF).astype(jnp.int32), paths
 
     def along(self, edge: Array) -> Steps:
         return Steps(edge, take(self.ends[0], edge), take(self.ends[1], edge))
@@ -92,13 +92,13 @@ class FiniteWalk(Walk):
     def block(self, state: Array, seeds: Array, number: Array) -> tuple[Array, Steps]:
         if self.paths is None:
 
-            def step(source: Array, words: Array) -> Any:
-                payload, outcome = self.table.draw(source, words, take)
+            def step(source: Array, prepared: Any) -> Any:
+                payload, outcome = self.table.draw(source, prepared, take)
                 target = payload.astype(jnp.int32)
                 return target, (outcome, source, target)
 
-            words = streams.bits(seeds, number, _DRAWS)
-            state, (outcome, source, target) = tight_scan(step, state, words)
+            prepared = self.table.prepare(streams.bits(seeds, number, _DRAWS))
+            state, (outcome, source, target) = tight_scan(step, state, prepared)
             steps = Steps(take(self.table.entries, outcome), source, target)
         else:
             state, path = self.draw_paths(state, seeds, number)
@@ -107,7 +107,7 @@ class FiniteWalk(Walk):
             steps = self.along(edge.reshape(self.length, -1))
         side = lambda index: streams.bits(streams.side_stream(seeds, index), number, self.length)
         return state, steps._replace(
-            holding=streams.exponential(side(1)), coin=streams.uniform(side(2))
+            holding=stored(streams.exponential(side(1))), coin=streams.uniform(side(2))
         )
 
 

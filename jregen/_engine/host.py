@@ -19,6 +19,7 @@ from .program import Jobs, Program, advance, collect, summarise
 from .resources import Engine, batch_size, lane_count, worker_devices
 
 _CALL_SECONDS = 0.05  # how long Ctrl-C may have to wait
+_NARROW_STEPS = 2**31  # past this, and a chunk more, path counts could outgrow 32 bits
 
 
 def leaping(program: Program, engine: Engine) -> Program:
@@ -57,7 +58,6 @@ def run(
     count = jobs.seed.size
     jobs = jobs._replace(budget=Budget(*(np.broadcast_to(x, count) for x in jobs.budget)))
     devices = worker_devices(engine)
-    batch = batch_size(devices[0])
     width = engine.lanes or lane_count(
         devices[0],
         -(-count // len(devices)),
@@ -65,7 +65,7 @@ def run(
         isinstance(program.walk, FiniteWalk),
     )
     devices = devices[: -(-count // width)]
-    shared = _Run(program, jobs, reduce, engine, watch, width, batch)
+    shared = _Run(program, jobs, reduce, engine, watch, width)
     with ThreadPoolExecutor(len(devices), "jregen") as pool:
         try:
             futures = [pool.submit(shared.work, device) for device in devices]
@@ -79,6 +79,40 @@ def run(
             shared.stopped = True
 
 
+class _Lanes:
+    """One thread's lanes on its device."""
+
+    def __init__(self, program: Program, reduce: Any, device: Any, width: int) -> None:
+        self._program, self._reduce, self._device = program, reduce, device
+        spread = lambda leaf: np.repeat(np.asarray(leaf)[None], width, axis=0)
+        self._state = jax.device_put(jax.tree.map(spread, program.blank()), device, may_alias=False)
+        self._kernels: dict[Any, Any] = {}
+
+    def advance(self, jobs: Jobs, wanted: int, blocks: int) -> tuple[Clock, np.ndarray]:
+        report = self._call(advance, jobs._replace(context=None), np.int64(wanted), np.int64(blocks))
+        clock, ready, faulty = jax.tree.map(np.array, report)
+        if faulty:
+            raise ValueError(NOT_FINITE)
+        counts = self._state.path_counts
+        if counts is not None and counts.dtype == np.uint32 and clock.steps.max() > _NARROW_STEPS:
+            self._state, self._kernels = self._state._replace(path_counts=counts.astype(np.uint64)), {}
+        return clock, ready
+
+    def collect(self, jobs: Jobs, done: np.ndarray) -> tuple[Clock, Any]:
+        batch = batch_size(self._device)
+        rows = -(-jobs.seed.size // batch)
+        batches = np.append(done, np.full(rows * batch - done.size, done[-1])).reshape(rows, batch)
+        results = self._call(collect, self._reduce, jobs, batches, np.int64(-(-done.size // batch)))
+        return jax.tree.map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:])[: done.size], results)
+
+    def _call(self, function: Any, *inputs: Any) -> Any:
+        arguments = (self._state, self._program, *inputs)
+        if function not in self._kernels:
+            self._kernels[function] = kernels.compiled(function, self._device, *arguments, donate=True)
+        self._state, output = self._kernels[function](*arguments)
+        return output
+
+
 class _Run:
     def __init__(
         self,
@@ -88,10 +122,9 @@ class _Run:
         engine: Engine,
         watch: Callable[..., None],
         width: int,
-        batch: int,
     ) -> None:
         self.program, self.jobs, self.reduce, self.watch = program, jobs, reduce, watch
-        self.chunk, self.width, self.batch = engine.chunk, width, batch
+        self.chunk, self.width = engine.chunk, width
         self.results: Any = None
         self.stopped = False
         self._next = 0
@@ -106,52 +139,33 @@ class _Run:
         with self._lock:
             if device not in self._placed:
                 self._placed[device] = jax.device_put((self.program, self.reduce), device)
-        program, reduce = self._placed[device]
-        spread = lambda leaf: np.repeat(np.asarray(leaf)[None], self.width, axis=0)
-        lanes = jax.device_put(jax.tree.map(spread, self.program.blank()), device, may_alias=False)
-        job = np.full(self.width, -1)
-        seen = np.zeros(self.width, np.int64)
-        blocks = -(-(self.chunk or 2**19 // self.width) // program.walk.length)
-        step = gather = None
+        lanes = _Lanes(*self._placed[device], device, self.width)
+        job, seen = np.full(self.width, -1), np.zeros(self.width, np.int64)
+        blocks = -(-min(self.chunk or 2**19 // self.width, _NARROW_STEPS) // self.program.walk.length)
         while not self.stopped:
-            waiting = self._refill(job)
-            busy = job >= 0
+            waiting, busy = self._refill(job), job >= 0
             if not busy.any():
                 return
             jobs = jax.tree.map(lambda column: column[job], self.jobs)
             jobs.budget.limit[~busy] = 0
-            # While jobs wait, stop to refill as soon as an eighth of the lanes is idle.
-            wanted = min(self.width, max(self.batch, self.width // 8)) if waiting else self.width
-            arguments = (program, jobs._replace(context=None), np.int64(wanted), np.int64(blocks))
-            step = step or kernels.compiled(advance, device, lanes, *arguments, donate=True)
+            # While jobs wait, stop to refill as soon as an eighth of the lanes is ready.
+            wanted = -(-self.width // 8) if waiting else self.width
             began = time.perf_counter()
-            lanes, report = step(lanes, *arguments)
-            clock, faulty = jax.tree.map(np.array, report)
-            if faulty:
-                raise ValueError(NOT_FINITE)
-            done = np.flatnonzero(busy & clock.done(jobs.budget))
-            is_due = done.size + np.count_nonzero(~busy) >= wanted
-            if (
-                self.chunk is None
-                and not is_due
-                and time.perf_counter() - began < _CALL_SECONDS / 2
-            ):
+            clock, ready = lanes.advance(jobs, wanted, blocks)
+            is_due = ready.sum() >= wanted
+            done = np.flatnonzero(ready & busy & is_due)
+            if is_due:
+                final, results = lanes.collect(jobs, done)
+                self._store(job[done], (final, results))
+                for column, ended in zip(clock, final, strict=True):
+                    column[done] = ended
+            elif self.chunk is None and time.perf_counter() - began < _CALL_SECONDS / 2:
                 blocks *= 2
             with self._lock:
                 watched = jax.tree.map(lambda x, busy=busy: x[busy], (clock, jobs.budget))
-                self.watch(*watched, int((clock.steps - seen).sum()), done.size * is_due)
-            seen = clock.steps.copy()
-            if is_due:
-                rows = -(-self.width // self.batch)
-                batches = np.append(done, np.full(rows * self.batch - done.size, done[-1]))
-                used = np.int64(-(-done.size // self.batch))
-                inputs = (program, reduce, jobs.context, batches.reshape(rows, -1), used)
-                gather = gather or kernels.compiled(collect, device, lanes, *inputs, donate=True)
-                lanes, results = gather(lanes, *inputs)
-                flatten = lambda x, n=done.size: np.asarray(x).reshape(-1, *x.shape[2:])[:n]
-                clocks = jax.tree.map(lambda x, done=done: x[done], clock)
-                self._store(job[done], (clocks, jax.tree.map(flatten, results)))
-                job[done], seen[done] = -1, 0
+                self.watch(*watched, int((clock.steps - seen).sum()), done.size)
+            seen = clock.steps
+            job[done], seen[done] = -1, 0
 
     def _refill(self, job: np.ndarray) -> bool:
         """Give waiting jobs to the idle lanes, and say whether more are waiting."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from .._chains.loops import tracing_for
+
 _KEPT = 256
 _compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -32,7 +34,7 @@ def compiled(
         if key not in _compiled:
             options = compiler_options(device.platform)
             jitted = jax.jit(function, donate_argnums=0 if donate else (), compiler_options=options)
-            with jax.default_device(device):
+            with jax.default_device(device), tracing_for(device.platform):
                 _compiled[key] = jitted.lower(*arguments).compile()
             if len(_compiled) > _KEPT:
                 _compiled.popitem(last=False)

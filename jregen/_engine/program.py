@@ -15,8 +15,6 @@ from .._segments.clock import Budget, Clock, digest_paths
 from .._segments.probes import Probe
 from .._segments.tally import Block, Carry
 
-_LAST_LEAP = 2**32  # steps; path counts have 32 bits, so later steps are tallied one by one
-
 
 class Jobs(NamedTuple):
     """One row per replication. `given` holds one entry per tally, or nothing."""
@@ -40,7 +38,7 @@ class Program(eqx.Module):
     """A walk, its regenerations, and what to tally.
 
     With `summaries`, lanes leap: they take whole paths of several steps at once, until the block
-    in which their budget ends. That block is taken step by step. The path is the same either way.
+    in which their budget ends. `collect` takes that one step by step. The path is the same either way.
     """
 
     walk: Any
@@ -64,11 +62,11 @@ class Program(eqx.Module):
             Clock.fresh(self.delayed),
             tuple(tally.blank() for tally in self.tallies),
             np.zeros(self.walk.paths.shape[0], np.uint32) if leaps else None,
-            np.bool_(not leaps),
+            np.False_,
         )
 
     def _step_block(self, lanes: Lanes, jobs: Jobs) -> Lanes:
-        moving = lanes.landed & ~lanes.clock.done(jobs.budget)
+        moving = ~lanes.clock.done(jobs.budget)
         state, steps = self.walk.block(lanes.state, jobs.seed, lanes.blocks)
         regenerates = self.regenerates(steps)
         clock, active = lanes.clock.advance(regenerates, jobs.budget, moving, self.delayed)
@@ -84,15 +82,15 @@ class Program(eqx.Module):
         digest, summaries = self.summaries
         state, path = self.walk.draw_paths(lanes.state, jobs.seed, lanes.blocks)
         clock = lanes.clock.leap(take(digest, path), self.walk.stride)
-        moving = ~lanes.landed & clock.within(jobs.budget) & (clock.steps < _LAST_LEAP)
+        moving = ~lanes.landed & clock.within(jobs.budget)
         active = jnp.broadcast_to(moving, path.shape)
         carries = [
             tally.leap(carry, summary, path, active)
             for tally, carry, summary in zip(self.tallies, lanes.carries, summaries, strict=True)
         ]
         return _moved(lanes, moving, state, select(moving, clock, lanes.clock), carries)._replace(
-            path_counts=add_by_lane(lanes.path_counts, path, active.astype(jnp.uint32)),
-            landed=~moving & (jobs.budget.limit > 0),
+            path_counts=add_by_lane(lanes.path_counts, path, active.astype(lanes.path_counts.dtype)),
+            landed=~moving & (jobs.budget.limit > 0),  # an idle lane stays blank
         )
 
     def _tables(self, lane: Lanes) -> list[Any]:
@@ -128,51 +126,50 @@ def summarise(program: Program) -> Any:
 
 def advance(
     lanes: Lanes, program: Program, jobs: Jobs, wanted: Array, blocks: Array
-) -> tuple[Lanes, tuple[Clock, Array]]:
-    """Run at most `blocks` blocks, or until `wanted` lanes are done. Also report their state."""
+) -> tuple[Lanes, tuple[Clock, Array, Array]]:
+    """Run at most `blocks` blocks, or until `wanted` lanes are ready to collect.
 
-    def repeat_while(condition: Any, block: Any, lanes: Lanes) -> Lanes:
-        return lax.while_loop(
-            lambda loop: (loop[0] < blocks) & condition(loop[1]),
-            lambda loop: (loop[0] + 1, block(loop[1], jobs)),
-            (0, lanes),
-        )[1]
-
-    done = lambda lanes: lanes.clock.done(jobs.budget)
-    if program.summaries is None:
-        lanes = repeat_while(lambda x: done(x).sum() < wanted, program._step_block, lanes)
-    else:
-        lanes = repeat_while(
-            lambda x: (x.landed | done(x)).sum() < wanted, program._leap_block, lanes
-        )
-        is_due = (lanes.landed | done(lanes)).sum() >= wanted
-        lanes = repeat_while(
-            lambda x: is_due & (x.landed & ~done(x)).any(), program._step_block, lanes
-        )
-    return lanes, (lanes.clock, jnp.any(program.walk.faulty(lanes.state)))
+    Also gives the clocks, the lanes that are ready, and whether the model has misbehaved.
+    """
+    block = program._step_block if program.summaries is None else program._leap_block
+    ready = lambda lanes: lanes.landed | lanes.clock.done(jobs.budget)
+    _, lanes = lax.while_loop(
+        lambda loop: (loop[0] < blocks) & (ready(loop[1]).sum() < wanted),
+        lambda loop: (loop[0] + 1, block(loop[1], jobs)),
+        (0, lanes),
+    )
+    return lanes, (lanes.clock, ready(lanes), jnp.any(program.walk.faulty(lanes.state)))
 
 
 def collect(
-    lanes: Lanes, program: Program, reduce: Any, context: Any, batches: Array, count: Array
-) -> tuple[Lanes, Any]:
-    """Reduce and then clear the lanes in the first `count` rows of `batches`.
+    lanes: Lanes, program: Program, reduce: Any, jobs: Jobs, batches: Array, count: Array
+) -> tuple[Lanes, tuple[Clock, Any]]:
+    """Finish, reduce and clear the lanes in the first `count` rows of `batches`.
 
     Rows have one length whatever the number of lanes, so that rounding never depends on it.
     """
 
-    def finish(lanes: Lanes, index: Array) -> Any:
-        lane, extra = jax.tree.map(lambda leaf: take(leaf, index), (lanes, context))
+    @jax.jit  # traced once, for its shapes and for the loop
+    def finish(batch: Lanes, jobs: Jobs) -> Any:
+        if program.summaries is not None:
+            batch = program._step_block(batch, jobs)
         one = lambda lane, extra: reduce(program._tables(lane), lane.clock.cycles * 1.0, extra)
-        return jax.vmap(one)(lane, extra)
+        return batch.clock, jax.vmap(one)(batch, jobs.context)
 
-    def body(row: Array, carry: Any) -> Any:
-        lanes, results = carry
-        results = jax.tree.map(
-            lambda x, new: x.at[row].set(new), results, finish(lanes, batches[row])
-        )
-        clear = lambda leaf, blank: leaf.at[batches[row]].set(blank, mode="promise_in_bounds")
-        return jax.tree.map(clear, lanes, program.blank()), results
+    def rows(lanes: Lanes, index: Array) -> tuple[Lanes, Jobs]:
+        return jax.tree.map(lambda leaf: take(leaf, index), (lanes, jobs))
 
-    shapes = jax.eval_shape(finish, lanes, batches[0])
+    def keep(row: Array, results: Any) -> Any:
+        finished = finish(*rows(lanes, batches[row]))
+        return jax.tree.map(lambda kept, new: kept.at[row].set(new), results, finished)
+
+    def clear(row: Array, lanes: Lanes) -> Lanes:
+        reset = lambda leaf, blank: leaf.at[batches[row]].set(blank, mode="promise_in_bounds")
+        return jax.tree.map(reset, lanes, program.blank())
+
+    shapes = finish.eval_shape(*rows(lanes, batches[0]))
     results = jax.tree.map(lambda x: jnp.zeros((len(batches), *x.shape), x.dtype), shapes)
-    return lax.fori_loop(0, count, body, (lanes, results))
+    results = lax.fori_loop(0, count, keep, results)
+    # The barrier lets the lanes be cleared in place, after they have been read.
+    lanes, results = lax.optimization_barrier((lanes, results))
+    return lax.fori_loop(0, count, clear, lanes), results

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._chains.loops import masked, select, take, tight_scan
+from .._chains.loops import masked, select, tight_scan
 from .layouts import VW, WV
-from .segment_tally import SegmentTally, Summary, multiply
+from .segment_tally import SegmentTally, Summary, gather, multiply
 from .tally import Block, Carry, Entries, Table
 
 
@@ -42,10 +42,8 @@ class PairTally(SegmentTally):
         return self._link(carry, running, entries, [])
 
     def leap(self, carry: Carry, summary: Summary, path: Array, active: Array) -> Carry:
-        running, entries = self._entries(
-            carry.pending[0], path, active, lambda row: self._unpack(summary, row)
-        )
-        inside = jax.tree.map(lambda x: take(x, path), summary.inside.pending[1])
+        running, entries = self._entries(carry.pending[0], gather(summary.pieces, path), active)
+        inside = gather(summary.inside.pending[1], path)
         return self._link(carry, running, entries, [inside])
 
     def table(self, carry: Carry) -> Table:

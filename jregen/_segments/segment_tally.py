@@ -27,10 +27,7 @@ class Pieces(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """`Pieces` by path, packed so that a leap needs two lookups."""
-
-    amounts: Any
-    marks: Any
+    pieces: Pieces
     inside: Carry  # of the segments that lie within each path
 
 
@@ -66,10 +63,10 @@ class SegmentTally(Tally):
         return Carry((running, np.int32(0)), self._zeros())
 
     def entries(self, pending: Any, block: Block) -> tuple[Any, Entries]:
-        return self._entries(pending, self._pieces(block), block.active, _as_given)
+        return self._entries(pending, self._pieces(block), block.active)
 
     def add(self, carry: Carry, block: Block, given: Any = None) -> Carry:
-        return self._consume(carry, self._pieces(block), block.active, _as_given)
+        return self._consume(carry, self._pieces(block), block.active)
 
     def summarise(self, block: Block) -> Summary:
         pieces = self._pieces(block)
@@ -79,11 +76,10 @@ class SegmentTally(Tally):
         head = {name: jnp.where(after_first, 0, x).sum(0) for name, x in pieces.head.items()}
         tail, last = self._running(inside.pending)
         first = jnp.where(after_first, -1, pieces.first).max(0)
-        amounts = jnp.stack(jax.tree.leaves((head, tail)), axis=1)
-        return Summary(amounts, (first * 256 + last).astype(jnp.int32), inside)
+        return Summary(Pieces(head, first, tail, None if self.marks is None else last), inside)
 
     def leap(self, carry: Carry, summary: Summary, path: Array, active: Array) -> Carry:
-        return self._consume(carry, path, active, lambda path: self._unpack(summary, path))
+        return self._consume(carry, gather(summary.pieces, path), active)
 
     def absorb(self, table: Table, summary: Summary, path_counts: Array) -> Table:
         sums = jax.tree.map(lambda x: jnp.tensordot(path_counts, x, 1), summary.inside.sums)
@@ -97,12 +93,6 @@ class SegmentTally(Tally):
         others = np.int32(-1) if self.marks is None else self.marks(block.steps).astype(jnp.int32)
         head = {name: probe(block.steps) for name, probe in self.features.items()}
         return Pieces(head, jnp.where(block.regenerates, np.int32(0), others))
-
-    def _unpack(self, summary: Summary, path: Array) -> Pieces:
-        names, marks = sorted(self.features), take(summary.marks, path)
-        columns = list(take(summary.amounts, path).T)
-        head, tail = (dict(zip(names, x, strict=False)) for x in (columns, columns[len(names) :]))
-        return Pieces(head, marks >> 8, tail, marks & 255)
 
     def _extend(self, running: Table, piece: Table) -> Table:
         return jax.tree.map(jnp.add, running, piece)
@@ -128,27 +118,26 @@ class SegmentTally(Tally):
             values[name] = multiply([values[letter] for letter in name])
         return entries._replace(values=values)
 
-    def _entries(self, pending: Any, inputs: Any, active: Array, read: Any) -> tuple[Any, Entries]:
-        step = lambda pending, row: self._cut(pending, read(row[0]), row[1])
-        pending, entries = tight_scan(step, pending, (inputs, active))
+    def _entries(self, pending: Any, pieces: Pieces, active: Array) -> tuple[Any, Entries]:
+        step = lambda pending, row: self._cut(pending, *row)
+        pending, entries = tight_scan(step, pending, (pieces, active))
         return pending, self._with_products(entries)
 
-    def _consume(self, carry: Carry, inputs: Any, active: Array, read: Any) -> Carry:
-        """Add a block, of which `read` turns each row into pieces."""
-        if self.kinds > 1:
-            pending, entries = self._entries(carry.pending, inputs, active, read)
+    def _consume(self, carry: Carry, pieces: Pieces, active: Array) -> Carry:
+        if self.marks is not None:
+            pending, entries = self._entries(carry.pending, pieces, active)
             return Carry(pending, self._add(carry.sums, entries))
 
         def step(carry: Carry, row: Any) -> Any:
-            pending, entries = self._cut(carry.pending, read(row[0]), row[1])
+            pending, entries = self._cut(carry.pending, *row)
             values = self._with_products(entries).values
-            return Carry(pending, jax.tree.map(jnp.add, carry.sums, values)), None
+            return Carry(pending, {name: x + values[name][:, None] for name, x in carry.sums.items()}), None
 
-        return tight_scan(step, carry, (inputs, active))[0]
+        return tight_scan(step, carry, (pieces, active))[0]
 
 
-def _as_given(pieces: Pieces) -> Pieces:
-    return pieces
+def gather(by_path: Any, path: Array) -> Any:
+    return jax.tree.map(lambda values: take(values, path), by_path)
 
 
 def multiply(factors: list[Array]) -> Array:

@@ -5,7 +5,6 @@ named by its sorted letters, and "n" counts. Tables of separate cycles add.
 """
 
 import abc
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._chains.loops import add_by_lane, tight_scan
+from .._chains.loops import add_by_lane
 from .._chains.walks import Steps
 
 Table = dict[str, Any]
@@ -71,14 +70,7 @@ class Tally(eqx.Module):
         return Carry(pending, self._add(carry.sums, entries))
 
     def table(self, carry: Carry) -> Table:
-        if self.kinds == 1:
-            return {name: total[None] for name, total in carry.sums.items()}
-        sizes = [math.prod(shape) for shape in self.shapes.values()]
-        parts = jnp.split(carry.sums, np.cumsum(sizes)[:-1], axis=1)
-        return {
-            name: part.reshape(self.kinds, *shape)
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
+        return carry.sums
 
     def summarise(self, block: Block) -> Any:
         """What `leap` and `absorb` need to know of each path; here a lane holds one path."""
@@ -91,19 +83,11 @@ class Tally(eqx.Module):
     def absorb(self, table: Table, summary: Any, path_counts: Array) -> Table:
         raise NotImplementedError
 
-    def _zeros(self) -> Any:
-        # One kind: separate masked sums, which vectorise. Several: one array, for one scatter.
-        if self.kinds == 1:
-            return {name: np.zeros(shape) for name, shape in self.shapes.items()}
-        return np.zeros((self.kinds, sum(map(math.prod, self.shapes.values()))))
+    def _zeros(self) -> Table:
+        return {name: np.zeros((self.kinds, *shape)) for name, shape in self.shapes.items()}
 
-    def _add(self, sums: Any, entries: Entries) -> Any:
-        values = entries.values
-        if self.kinds == 1:
-            step = lambda sums, values: (jax.tree.map(jnp.add, sums, values), None)
-            return tight_scan(step, sums, values)[0]
-        rows = [values[name].reshape(*entries.counts.shape, -1) for name in self.shapes]
-        return add_by_lane(sums, entries.kind, jnp.concatenate(rows, axis=2))
+    def _add(self, sums: Table, entries: Entries) -> Table:
+        return {name: add_by_lane(sums[name], entries.kind, entries.values[name]) for name in sums}
 
 
 def repeat(tree: Any, lanes: int) -> Any:

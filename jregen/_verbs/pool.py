@@ -54,7 +54,7 @@ class Pool:
         self._most_lanes = max(16, _TABLE_BYTES // table_bytes(plan))
         groups = min(512 if is_finite else 1024, self._most_lanes)
         if self._device.platform == "cpu":
-            lanes = groups // len(devices) // (4 if plan.space.cycle_steps > _LONG_CYCLE else 1)
+            lanes = 32 if plan.space.cycle_steps > _LONG_CYCLE else groups // len(devices)
         else:
             lanes = self._most_lanes
         width = lane_count(self._device, lanes, host.lane_bytes(self._program), is_finite)

@@ -123,7 +123,7 @@ def _pilot(
     for _ in range(_PILOT_LENGTH):
         visited[state] = True
         words = rng.integers(2**64, size=state.size, dtype=np.uint64)
-        edge = table.draw(state, words, lambda array, index: array[index])[0]
+        edge = table.draw_on_host(state, words)
         log_weights[cycle] += proposal.log_ratio[edge]
         lengths[cycle] += 1
         running = ~target.goal[moves.target[edge]]

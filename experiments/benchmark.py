@@ -1,0 +1,167 @@
+"""jregen against tuned peers: `python experiments/benchmark.py [WORKLOAD ...]`.
+
+Every answer is checked before it is timed. Rivals then take turns, and each keeps its best time.
+Rates count useful steps only. jregen runs on JAX's default devices, so a GPU needs no change.
+"""
+
+import argparse
+import platform
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+import peers
+import quantecon
+from scipy import sparse
+
+import jregen as jg
+
+REPLICATIONS = 2048
+BOTH = {
+    "standard": jg.VarianceConstant("load", jg.Standard()),
+    "permuted": jg.VarianceConstant("load", jg.Permuted()),
+}
+
+
+def check(value, stderr, truth):
+    if not abs(value - truth) <= 5 * stderr:
+        sys.exit(f"wrong answer: {value} ± {stderr}, against {truth}")
+
+
+def check_alike(ours, theirs):
+    """Two programs' estimators must have the same mean and the same variance."""
+    for a, b in zip(ours, theirs, strict=True):
+        for x, y in ((a, b), ((a - a.mean()) ** 2, (b - b.mean()) ** 2)):
+            check(x.mean(), np.sqrt(x.var() / x.size + y.var() / y.size), y.mean())
+
+
+def replications(chain, measures, start, cycles):
+    def run():
+        runs = jg.replicate(chain, measures, key=0, start=start, cycles=cycles, replications=REPLICATIONS)
+        run.values = [estimate.value for estimate in runs.values()]
+        return next(iter(runs.values())).steps.sum()
+
+    return run
+
+
+def erlang(s, start, continuous=False):
+    chain = jg.models.erlang_loss(s, continuous, holding="sampled")
+    cycles = round(200_000 / jg.exact(chain, jg.CycleMean(jg.TransitionReward(1)), start=start))
+    ours = replications(chain, BOTH, start, cycles)
+    program, busy = peers.birth_death_program(continuous), np.arange(s + 1)
+    holding = 1 / (busy + (busy < s) * s / 2)
+    arguments = (peers.up_thresholds(chain), (busy - start) / s, holding, start, cycles, REPLICATIONS)
+    verify = lambda: check_alike(ours.values, program(*arguments)[:2])
+    return {"jregen": ours, "Numba": lambda: program(*arguments)[2].sum()}, verify
+
+
+def erlang_50():
+    rivals, verify = erlang(50, 25)
+    chain = quantecon.MarkovChain(jg.models.erlang_loss(50).transition_matrix.toarray())
+    paths = lambda: chain.simulate_indices(200_000, init=25, num_reps=100, random_state=0)
+
+    def verify_all():
+        verify()
+        means = paths().mean(axis=1) / 50
+        check(means.mean(), means.std() / 10, jg.exact(jg.models.erlang_loss(50), jg.Mean("load")))
+
+    return rivals | {"QuantEcon": lambda: paths().size}, verify_all
+
+
+def against_itself(case, baseline, name):
+    (rivals, verify), (other, verify_other) = erlang(*case), erlang(*baseline)
+    return {"jregen": rivals["jregen"], name: other["jregen"]}, lambda: (verify(), verify_other())
+
+
+def pairs():
+    chain = jg.models.ehrenfest(8)
+    ours = replications(chain, {w: jg.VarianceConstant("state", jg.Paired(w)) for w in range(9)}, 1, 1000)
+    theirs = lambda: peers.all_pairs(peers.up_thresholds(chain), 1, 1000, REPLICATIONS)
+    return {"jregen": ours, "Numba": lambda: theirs()[-1].sum()}, lambda: check_alike(ours.values, theirs()[:-1])
+
+
+def one_mean(ours, theirs, truth):
+    def verify():
+        estimate = ours()
+        check(estimate.value, estimate.stderr, truth)
+        check(*peers.mean_and_error(theirs())[:2], truth)
+
+    return {"jregen": lambda: ours().steps, "Numba": lambda: theirs()[1].sum()}, verify
+
+
+def sparse_chain(size=100_000, width=10, steps=200_000_000):
+    rng = np.random.default_rng(0)
+    targets = (np.arange(size)[:, None] + np.cumsum(rng.integers(1, size // width, (size, width)), 1)) % size
+    chances, reward = rng.dirichlet(np.ones(width), size), rng.random(size)
+    chain = jg.dtmc(sparse.csr_array((chances.ravel(), targets.ravel(), np.arange(size + 1) * width)))
+    ours = lambda: jg.estimate(chain, jg.Mean(reward), key=0, steps=steps)
+    start, slots = jg.estimate(chain, jg.Mean(reward), key=0, cycles=100).start, peers.alias_slots(targets, chances)
+    theirs = lambda: peers.sparse_mean(slots, reward, start, steps, numba.get_num_threads())
+    return one_mean(ours, theirs, jg.exact(chain, jg.Mean(reward)))
+
+
+def lindley(key, wait):
+    service, gap = jax.random.exponential(key, (2,))
+    return jnp.maximum(wait + service - gap / 0.9, 0.0)
+
+
+def waiting(steps=200_000_000, customers=100_000):
+    ours = lambda: jg.estimate(jg.from_step(lindley, 0.0), jg.Mean(lambda wait: wait), key=0, start=0.0, steps=steps)
+    rivals, verify = one_mean(ours, lambda: peers.waiting_mean(0.9, steps, numba.get_num_threads()), 9)
+    waits = lambda: peers.simpy_waits(0.9, customers)
+    verify_all = lambda: (verify(), check(waits().mean(), np.sqrt(35_901 / customers), 9))
+    return rivals | {"SimPy": lambda: waits().size}, verify_all
+
+
+WORKLOADS = {
+    "erlang": erlang_50,
+    "pairs": pairs,
+    "continuous": lambda: erlang(50, 25, continuous=True),
+    "sparse": sparse_chain,
+    "waiting": waiting,
+    "uneven": lambda: against_itself((100, 30), (100, 50), "jregen at v = 50"),
+    "wide": lambda: against_itself((2000, 1000), (50, 25), "jregen at s = 50"),
+}
+
+
+def timed(run):
+    began = time.perf_counter()
+    result = run()
+    return time.perf_counter() - began, result
+
+
+def compare(name, rounds):
+    rivals, verify = WORKLOADS[name]()
+    cold = timed(rivals["jregen"])[0]
+    for run in rivals.values():
+        run()
+    verify()
+    timings = [{rival: timed(run) for rival, run in rivals.items()} for _ in range(rounds)]
+    best = {rival: min(timing[rival] for timing in timings) for rival in rivals}
+    rates = {rival: steps / seconds / 1e6 for rival, (seconds, steps) in best.items()}
+    others = [f"{rival} {rate:.3g} ({rates['jregen'] / rate:.2f} times)" for rival, rate in rates.items()][1:]
+    print(f"{name}: jregen {rates['jregen']:.3g}; {'; '.join(others)}; compiling {cold - best['jregen'][0]:.1f} s", flush=True)
+
+
+def startup(rounds):
+    script = "import jregen as jg; jg.estimate(jg.models.erlang_loss(50), jg.Mean('load'), key=0)"
+    for name, arguments in {"first estimate": ["-c", script], "--help": ["-m", "jregen", "--help"]}.items():
+        run = lambda arguments=arguments: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+        print(f"{name}: {min(timed(run)[0] for _ in range(rounds)):.2f} s", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=[*WORKLOADS, "startup"])
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    print(f"{platform.machine()}, {numba.get_num_threads()} threads, JAX {jax.__version__} on {jax.devices()}")
+    print("Rates are in millions of steps a second.")
+    for workload in options.workloads:
+        startup(options.rounds) if workload == "startup" else compare(workload, options.rounds)
+    print(f"peak memory, peers included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB")

@@ -42,7 +42,9 @@ def check_alike(ours, theirs):
 
 def replications(chain, measures, start, cycles):
     def run():
-        runs = jg.replicate(chain, measures, key=0, start=start, cycles=cycles, replications=REPLICATIONS)
+        runs = jg.replicate(
+            chain, measures, key=0, start=start, cycles=cycles, replications=REPLICATIONS
+        )
         run.values = [estimate.value for estimate in runs.values()]
         return next(iter(runs.values())).steps.sum()
 
@@ -55,7 +57,14 @@ def erlang(s, start, continuous=False):
     ours = replications(chain, BOTH, start, cycles)
     program, busy = peers.birth_death_program(continuous), np.arange(s + 1)
     holding = 1 / (busy + (busy < s) * s / 2)
-    arguments = (peers.up_thresholds(chain), (busy - start) / s, holding, start, cycles, REPLICATIONS)
+    arguments = (
+        peers.up_thresholds(chain),
+        (busy - start) / s,
+        holding,
+        start,
+        cycles,
+        REPLICATIONS,
+    )
     verify = lambda: check_alike(ours.values, program(*arguments)[:2])
     return {"jregen": ours, "Numba": lambda: program(*arguments)[2].sum()}, verify
 
@@ -80,9 +89,13 @@ def against_itself(case, baseline, name):
 
 def pairs():
     chain = jg.models.ehrenfest(8)
-    ours = replications(chain, {w: jg.VarianceConstant("state", jg.Paired(w)) for w in range(9)}, 1, 1000)
+    ours = replications(
+        chain, {w: jg.VarianceConstant("state", jg.Paired(w)) for w in range(9)}, 1, 1000
+    )
     theirs = lambda: peers.all_pairs(peers.up_thresholds(chain), 1, 1000, REPLICATIONS)
-    return {"jregen": ours, "Numba": lambda: theirs()[-1].sum()}, lambda: check_alike(ours.values, theirs()[:-1])
+    return {"jregen": ours, "Numba": lambda: theirs()[-1].sum()}, lambda: check_alike(
+        ours.values, theirs()[:-1]
+    )
 
 
 def one_mean(ours, theirs, truth):
@@ -96,11 +109,18 @@ def one_mean(ours, theirs, truth):
 
 def sparse_chain(size=100_000, width=10, steps=200_000_000):
     rng = np.random.default_rng(0)
-    targets = (np.arange(size)[:, None] + np.cumsum(rng.integers(1, size // width, (size, width)), 1)) % size
+    targets = (
+        np.arange(size)[:, None] + np.cumsum(rng.integers(1, size // width, (size, width)), 1)
+    ) % size
     chances, reward = rng.dirichlet(np.ones(width), size), rng.random(size)
-    chain = jg.dtmc(sparse.csr_array((chances.ravel(), targets.ravel(), np.arange(size + 1) * width)))
+    chain = jg.dtmc(
+        sparse.csr_array((chances.ravel(), targets.ravel(), np.arange(size + 1) * width))
+    )
     ours = lambda: jg.estimate(chain, jg.Mean(reward), key=0, steps=steps)
-    start, slots = jg.estimate(chain, jg.Mean(reward), key=0, cycles=100).start, peers.alias_slots(targets, chances)
+    start, slots = (
+        jg.estimate(chain, jg.Mean(reward), key=0, cycles=100).start,
+        peers.alias_slots(targets, chances),
+    )
     theirs = lambda: peers.sparse_mean(slots, reward, start, steps, numba.get_num_threads())
     return one_mean(ours, theirs, jg.exact(chain, jg.Mean(reward)))
 
@@ -111,8 +131,12 @@ def lindley(key, wait):
 
 
 def waiting(steps=200_000_000, customers=100_000):
-    ours = lambda: jg.estimate(jg.from_step(lindley, 0.0), jg.Mean(lambda wait: wait), key=0, start=0.0, steps=steps)
-    rivals, verify = one_mean(ours, lambda: peers.waiting_mean(0.9, steps, numba.get_num_threads()), 9)
+    ours = lambda: jg.estimate(
+        jg.from_step(lindley, 0.0), jg.Mean(lambda wait: wait), key=0, start=0.0, steps=steps
+    )
+    rivals, verify = one_mean(
+        ours, lambda: peers.waiting_mean(0.9, steps, numba.get_num_threads()), 9
+    )
     waits = lambda: peers.simpy_waits(0.9, customers)
     verify_all = lambda: (verify(), check(waits().mean(), np.sqrt(35_901 / customers), 9))
     return rivals | {"SimPy": lambda: waits().size}, verify_all
@@ -144,14 +168,24 @@ def compare(name, rounds):
     timings = [{rival: timed(run) for rival, run in rivals.items()} for _ in range(rounds)]
     best = {rival: min(timing[rival] for timing in timings) for rival in rivals}
     rates = {rival: steps / seconds / 1e6 for rival, (seconds, steps) in best.items()}
-    others = [f"{rival} {rate:.3g} ({rates['jregen'] / rate:.2f} times)" for rival, rate in rates.items()][1:]
-    print(f"{name}: jregen {rates['jregen']:.3g}; {'; '.join(others)}; compiling {cold - best['jregen'][0]:.1f} s", flush=True)
+    others = [
+        f"{rival} {rate:.3g} ({rates['jregen'] / rate:.2f} times)" for rival, rate in rates.items()
+    ][1:]
+    print(
+        f"{name}: jregen {rates['jregen']:.3g}; {'; '.join(others)}; compiling {cold - best['jregen'][0]:.1f} s",
+        flush=True,
+    )
 
 
 def startup(rounds):
     script = "import jregen as jg; jg.estimate(jg.models.erlang_loss(50), jg.Mean('load'), key=0)"
-    for name, arguments in {"first estimate": ["-c", script], "--help": ["-m", "jregen", "--help"]}.items():
-        run = lambda arguments=arguments: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    for name, arguments in {
+        "first estimate": ["-c", script],
+        "--help": ["-m", "jregen", "--help"],
+    }.items():
+        run = lambda arguments=arguments: subprocess.run(
+            [sys.executable, *arguments], check=True, capture_output=True
+        )
         print(f"{name}: {min(timed(run)[0] for _ in range(rounds)):.2f} s", flush=True)
 
 
@@ -160,8 +194,12 @@ if __name__ == "__main__":
     parser.add_argument("workloads", nargs="*", default=[*WORKLOADS, "startup"])
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    print(f"{platform.machine()}, {numba.get_num_threads()} threads, JAX {jax.__version__} on {jax.devices()}")
+    print(
+        f"{platform.machine()}, {numba.get_num_threads()} threads, JAX {jax.__version__} on {jax.devices()}"
+    )
     print("Rates are in millions of steps a second.")
     for workload in options.workloads:
         startup(options.rounds) if workload == "startup" else compare(workload, options.rounds)
-    print(f"peak memory, peers included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB")
+    print(
+        f"peak memory, peers included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB"
+    )

@@ -41,7 +41,9 @@ def permuted_variance(count, time, square, reward, start):
             if h > 0:
                 f, g = reward[far - way] - rate, reward[far] - rate
                 u, v = f * time[out], g * time[back]
-                own = f * f * square[out] + g * g * square[back] + 2 * (u * v + (u + v) * beyond) / h
+                own = (
+                    f * f * square[out] + g * g * square[back] + 2 * (u * v + (u + v) * beyond) / h
+                )
                 inner = own + (2 * beyond**2 + (h - 1) * inner) / (h + 1)
                 beyond += u + v
         total += inner
@@ -77,7 +79,9 @@ def birth_death_program(continuous):
         edges[lane, edge, 0] += 1
         if continuous:
             word[lane] += GAMMA
-            duration = -np.log((np.int64(mix(word[lane]) >> uint64(11)) + 1) * 2.0**-53) * holding[x]
+            duration = (
+                -np.log((np.int64(mix(word[lane]) >> uint64(11)) + 1) * 2.0**-53) * holding[x]
+            )
             edges[lane, edge, 1] += duration
             edges[lane, edge, 2] += duration * duration
         state[lane] = x + up + up - uint64(1)
@@ -90,19 +94,29 @@ def birth_death_program(continuous):
         """Rows: the standard and the permuted variance constant, and the steps."""
         results = np.empty((3, replications))
         for group in prange(replications // WIDTH):
-            word = np.array([mix(uint64(group * WIDTH + lane + 1) * GAMMA) for lane in range(WIDTH)])
+            word = np.array(
+                [mix(uint64(group * WIDTH + lane + 1) * GAMMA) for lane in range(WIDTH)]
+            )
             state, left = np.full(WIDTH, start, np.uint64), np.full(WIDTH, cycles)
             sums, edges = np.zeros((5, WIDTH)), np.zeros((WIDTH, 2 * reward.size, columns))
             while left.min() > 8:
                 for _ in range(2 * left.min()):  # a cycle takes at least two steps
                     for lane in range(WIDTH):
-                        step(lane, word, state, left, sums, edges, threshold, reward, holding, start)
+                        step(
+                            lane, word, state, left, sums, edges, threshold, reward, holding, start
+                        )
             for lane in range(WIDTH):
                 while left[lane]:
                     step(lane, word, state, left, sums, edges, threshold, reward, holding, start)
-                count, time, square = edges[lane, :, 0], edges[lane, :, columns // 2], edges[lane, :, columns - 1]
+                count, time, square = (
+                    edges[lane, :, 0],
+                    edges[lane, :, columns // 2],
+                    edges[lane, :, columns - 1],
+                )
                 earned, row = (time * np.repeat(reward, 2)).sum(), group * WIDTH + lane
-                results[0, row] = standard_variance(time.sum(), earned, sums[2, lane], sums[3, lane], sums[4, lane])
+                results[0, row] = standard_variance(
+                    time.sum(), earned, sums[2, lane], sums[3, lane], sums[4, lane]
+                )
                 results[1, row] = permuted_variance(count, time, square, reward, start)
                 results[2, row] = count.sum()
         return results
@@ -121,7 +135,11 @@ def all_pairs(threshold, start, cycles, replications):
     for row in prange(replications):
         word, x, y, t = mix(uint64(row + 1) * GAMMA), uint64(start), 0.0, 0.0
         # By w and kind (vw, ww, wv, whole cycles through w): n, y, t, yy, yt, tt.
-        sums, latest, is_open = np.zeros((size, 4, 6)), np.zeros((size, 2)), np.zeros(size, np.uint64)
+        sums, latest, is_open = (
+            np.zeros((size, 4, 6)),
+            np.zeros((size, 2)),
+            np.zeros(size, np.uint64),
+        )
         trail, lead, neighbours = np.zeros((size, 2)), np.zeros((size, 2)), np.zeros((size, 3))
         for _ in range(cycles):
             y0, t0, low, high = y, t, x, x
@@ -155,7 +173,11 @@ def all_pairs(threshold, start, cycles, replications):
                 join(neighbours, w, lead[w, 0], lead[w, 1], trail[w, 0], trail[w, 1])
                 kept = neighbours[w, 0] - rate * neighbours[w, 1] + rate * rate * neighbours[w, 2]
                 ends = first[w, 0] * first[w, 2]
-                total += second[w, :3].sum() - second[w, 3] + 2 * ((ends - kept) / (h - 1) if h > 1 else ends)
+                total += (
+                    second[w, :3].sum()
+                    - second[w, 3]
+                    + 2 * ((ends - kept) / (h - 1) if h > 1 else ends)
+                )
                 total += 2 * (first[w, 0] + first[w, 2]) * first[w, 1] / h
                 total += 2 * (first[w, 1] ** 2 - second[w, 1]) / (h + 1)
             results[w, row] = total / t
@@ -195,7 +217,9 @@ def alias_slots(targets, chances):
             (light if load[large] < 1 else heavy).append(large)
         for column in range(width):
             slots[row * width + column, 0] = uint64(min(load[column], 1 - 2.0**-53) * 2.0**64)
-            slots[row * width + column, 1] = targets[row, column] | targets[row, alias[column]] << 32
+            slots[row * width + column, 1] = (
+                targets[row, column] | targets[row, alias[column]] << 32
+            )
     return slots
 
 
@@ -213,7 +237,9 @@ def sparse_mean(slots, reward, start, steps, threads):
             for lane in range(busy):
                 word[lane] += GAMMA
                 bits = mix(word[lane])
-                column = ((bits >> uint64(32)) * width + ((bits & low) * width >> uint64(32))) >> uint64(32)
+                column = (
+                    (bits >> uint64(32)) * width + ((bits & low) * width >> uint64(32))
+                ) >> uint64(32)
                 slot[lane], coin[lane] = state[lane] * width + column, bits * width
             for lane in range(busy):  # only lookups here, so that their cache misses overlap
                 shift = uint64(coin[lane] >= slots[slot[lane], 0]) << uint64(5)
@@ -227,7 +253,11 @@ def sparse_mean(slots, reward, start, steps, threads):
                     busy -= 1
                     word[lane], state[lane] = word[busy], state[busy]
                     sums[0, lane], sums[1, lane] = sums[0, busy], sums[1, busy]
-        results[0, thread], results[1, thread], results[2:, thread] = earned, time, sums[2:].sum(axis=1)
+        results[0, thread], results[1, thread], results[2:, thread] = (
+            earned,
+            time,
+            sums[2:].sum(axis=1),
+        )
     return results
 
 

@@ -43,7 +43,11 @@ def tight_scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any) -> tupl
 
 def stored(array: Array) -> Array:
     """`array`, computed once: XLA would otherwise redo cheap arithmetic for each of its readers."""
-    return tight_scan(lambda _, row: (None, row + 0), None, array)[1] if _platform.get() == "cpu" else array
+    return (
+        tight_scan(lambda _, row: (None, row + 0), None, array)[1]
+        if _platform.get() == "cpu"
+        else array
+    )
 
 
 def take(table: Any, index: Array) -> Array:

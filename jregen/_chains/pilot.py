@@ -35,13 +35,18 @@ def _drifts(earlier: np.ndarray, later: np.ndarray) -> bool:
     return bool((np.abs(change.mean(0)) > 5 * change.std(0) / np.sqrt(len(change))).any())
 
 
+def _has_mixed(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Whether lanes that began far apart have forgotten where."""
+    return bool((later - earlier).var() >= (later.var() + earlier.var()) / 2)
+
+
 def finite_visits(moves: Moves, among: Bool[np.ndarray, " states"]) -> Int[np.ndarray, " states"]:
     """Visits to each state in the latest of several ever longer windows."""
     rng = np.random.default_rng(_SEED)
     table, paths = moves.sampler
     state = rng.choice(np.flatnonzero(among), 4 * _LANES).astype(np.int32)
     earlier = None
-    for length in 2 ** np.arange(5, 14):
+    for length in 2 ** np.arange(5, 13):
         seen = []
         for word in rng.integers(2**64, size=(length, state.size), dtype=np.uint64):
             payload = table.draw_on_host(state, word)
@@ -51,7 +56,7 @@ def finite_visits(moves: Moves, among: Bool[np.ndarray, " states"]) -> Int[np.nd
         if paths is not None:
             visited = moves.target[paths[visited[..., 0] >> 16]]
         later = visited.mean(axis=(0, 2))[:, None]
-        if earlier is not None and not _drifts(earlier, later):
+        if earlier is not None and not _drifts(earlier, later) and _has_mixed(earlier, later):
             break
         earlier = later
     return np.bincount(visited.ravel(), minlength=moves.size)

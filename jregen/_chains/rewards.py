@@ -48,12 +48,15 @@ class Vocabulary:
             reward = self.rewards[reward]
         if not isinstance(reward, TransitionReward):
             return EdgeReward(self._rates(reward), None)
-        lump = self._lumps(reward.reward, source, target)
+        lump, base = (
+            self._lumps(reward.reward, source, target),
+            self.reward(reward.rate, source, target),
+        )
         if not np.isfinite(lump).all():
             edge = np.argmin(np.isfinite(lump))
             move = f"{self.states.label(source[edge])!r} to {self.states.label(target[edge])!r}"
             raise ValueError(f"The reward for the move from {move} is {lump[edge]}.")
-        return EdgeReward(self._rates(reward.rate), lump)
+        return EdgeReward(base.rate, lump if base.lump is None else lump + base.lump)
 
     def subset(self, subset: Any, role: str) -> Bool[np.ndarray, " states"]:
         """A list of states, one state, a mask, a predicate or a label's name, as a mask."""

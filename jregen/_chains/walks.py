@@ -83,7 +83,9 @@ class FiniteWalk(Walk):
             payload = self.table.draw(row, self.table.prepare(words), take)[0]
             return payload, (payload >> 16).astype(jnp.int32)
 
-        last, paths = tight_scan(step, state.astype(jnp.uint32), streams.bits(seeds, number, _DRAWS))
+        last, paths = tight_scan(
+            step, state.astype(jnp.uint32), streams.bits(seeds, number, _DRAWS)
+        )
         return (last & 0xFFFF).astype(jnp.int32), paths
 
     def along(self, edge: Array) -> Steps:

@@ -89,13 +89,18 @@ class _Lanes:
         self._kernels: dict[Any, Any] = {}
 
     def advance(self, jobs: Jobs, wanted: int, blocks: int) -> tuple[Clock, np.ndarray]:
-        report = self._call(advance, jobs._replace(context=None), np.int64(wanted), np.int64(blocks))
+        report = self._call(
+            advance, jobs._replace(context=None), np.int64(wanted), np.int64(blocks)
+        )
         clock, ready, faulty = jax.tree.map(np.array, report)
         if faulty:
             raise ValueError(NOT_FINITE)
         counts = self._state.path_counts
         if counts is not None and counts.dtype == np.uint32 and clock.steps.max() > _NARROW_STEPS:
-            self._state, self._kernels = self._state._replace(path_counts=counts.astype(np.uint64)), {}
+            self._state, self._kernels = (
+                self._state._replace(path_counts=counts.astype(np.uint64)),
+                {},
+            )
         return clock, ready
 
     def collect(self, jobs: Jobs, done: np.ndarray) -> tuple[Clock, Any]:
@@ -108,7 +113,9 @@ class _Lanes:
     def _call(self, function: Any, *inputs: Any) -> Any:
         arguments = (self._state, self._program, *inputs)
         if function not in self._kernels:
-            self._kernels[function] = kernels.compiled(function, self._device, *arguments, donate=True)
+            self._kernels[function] = kernels.compiled(
+                function, self._device, *arguments, donate=True
+            )
         self._state, output = self._kernels[function](*arguments)
         return output
 
@@ -141,7 +148,9 @@ class _Run:
                 self._placed[device] = jax.device_put((self.program, self.reduce), device)
         lanes = _Lanes(*self._placed[device], device, self.width)
         job, seen = np.full(self.width, -1), np.zeros(self.width, np.int64)
-        blocks = -(-min(self.chunk or 2**19 // self.width, _NARROW_STEPS) // self.program.walk.length)
+        blocks = -(
+            -min(self.chunk or 2**19 // self.width, _NARROW_STEPS) // self.program.walk.length
+        )
         while not self.stopped:
             waiting, busy = self._refill(job), job >= 0
             if not busy.any():

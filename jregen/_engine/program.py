@@ -89,7 +89,9 @@ class Program(eqx.Module):
             for tally, carry, summary in zip(self.tallies, lanes.carries, summaries, strict=True)
         ]
         return _moved(lanes, moving, state, select(moving, clock, lanes.clock), carries)._replace(
-            path_counts=add_by_lane(lanes.path_counts, path, active.astype(lanes.path_counts.dtype)),
+            path_counts=add_by_lane(
+                lanes.path_counts, path, active.astype(lanes.path_counts.dtype)
+            ),
             landed=~moving & (jobs.budget.limit > 0),  # an idle lane stays blank
         )
 

@@ -125,16 +125,21 @@ def _split(lines: list[str], delimiter: str) -> Any:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The first candidate that splits most lines. Decimal commas make the comma a late one."""
-    for candidate in "\t;|, ":
+    """The candidate that splits the most lines alike. Decimal commas make the comma a late one."""
+
+    def agreement(candidate: str) -> float:
         try:
             split = [cells for _, cells in _split(lines, candidate) if len(cells) > 1]
         except csv.Error:
-            continue
+            return 0
         is_prose = candidate == " " and not all(any(map(is_number, cells)) for cells in split[2:])
-        if 2 * len(split) > len(lines) and not is_prose:
-            return candidate
-    return ";"
+        if is_prose or 2 * len(split) <= len(lines):
+            return 0
+        alike = max(Counter(map(len, split)).values())
+        # A title or a short header may hold commas or spaces, but hardly tabs or semicolons.
+        return alike + {"\t": 2.5, ";": 2.5, "|": 0, ",": 0, " ": -1}[candidate] + 1
+
+    return max(";\t,| ", key=agreement)
 
 
 def as_labels(cells: list[str]) -> list[Any]:

@@ -131,7 +131,9 @@ class SegmentTally(Tally):
         def step(carry: Carry, row: Any) -> Any:
             pending, entries = self._cut(carry.pending, *row)
             values = self._with_products(entries).values
-            return Carry(pending, {name: x + values[name][:, None] for name, x in carry.sums.items()}), None
+            return Carry(
+                pending, {name: x + values[name][:, None] for name, x in carry.sums.items()}
+            ), None
 
         return tight_scan(step, carry, (pieces, active))[0]
 

@@ -45,7 +45,7 @@ def _grid(summary: Any) -> list[list[str]]:
         if math.isnan(row[key]):
             return ""
         error = row.get(f"{key}_stderr", 0)
-        return plus_minus(row[key], error) if error > 0 else f"{row[key]:.7g}"
+        return plus_minus(row[key], error) if error > 1e-9 * abs(row[key]) else f"{row[key]:.7g}"
 
     headings = [key.removeprefix("params.") for key in labels] + [_HEADINGS[key] for key in shown]
     body = [

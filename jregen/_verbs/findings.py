@@ -49,7 +49,7 @@ def finding(plan: Plan, index: int, reading: Reading, cycles: Any, steps: Any) -
         )
     return Finding(
         value * meaning.scale + meaning.offset,
-        np.asarray(reading.stderr, float) * meaning.scale,
+        np.asarray(reading.stderr, float) * meaning.scale * (not plan.space.deterministic),
         reading.evidence,
         reading.freedom,
         reading.carriers,

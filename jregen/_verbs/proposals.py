@@ -2,7 +2,7 @@
 
 If h is the chance of hitting the target before the start, moving in proportion to P(x, y) h(y)
 has no variance. The first guess at h is the chance of the likeliest path. Pilot runs then show
-which states matter, and h is backed up on those. Whatever h is, the estimate stays unbiased.
+which states matter, and h is backed up on and near those. Whatever h is, the estimate stays unbiased.
 """
 
 from typing import Any, NamedTuple
@@ -21,7 +21,8 @@ from .targets import Target
 _PILOT_CYCLES = 128
 _PILOT_LENGTH = 10**5
 _MOST_PILOTS = 30
-_RAREST_MOVE = 1e-12  # what the sampler still draws accurately
+_STRAYING = 0.1  # the chance that a cycle makes some move at random
+_MOST_KNOWN = 10**5  # states; past this, their neighbours are no longer added
 
 
 class Proposal(NamedTuple):
@@ -78,12 +79,15 @@ class _Guide:
         log_h[touched] += np.log(gain)
         self.extend()
 
-    def proposal(self) -> Proposal:
+    def proposal(self, length: float) -> Proposal:
+        """The tilt by h. Its random moves keep an underrated state from earning huge weights."""
         moves = self.moves
         tilted = np.where(self.usable, np.log(moves.chance) + self.log_h[moves.target], -np.inf)
         with np.errstate(invalid="ignore"):
             chance = np.exp(tilted - _log_row_sums(moves, tilted)[moves.source])
-        return self.taking(np.where(np.isfinite(tilted), np.maximum(chance, _RAREST_MOVE), 0))
+            useful = np.isfinite(tilted) * 1.0
+            chance += _STRAYING / length * useful / moves.row_sums(useful)[moves.source]
+        return self.taking(np.where(useful, chance, 0))
 
     def taking(self, chance: np.ndarray) -> Proposal:
         """The proposal with these chances by edge. A row with none keeps the model's."""
@@ -100,15 +104,21 @@ class _Guide:
 
 def learn(chain: FiniteChain, target: Target, seed: int) -> Proposal:
     guide, rng = _Guide(chain._moves, target), np.random.default_rng(seed)
-    visited, spent = np.zeros(chain._moves.size, bool), 0
-    for _ in range(_MOST_PILOTS):
-        proposal = guide.proposal()
-        log_weights, lengths = _pilot(proposal, target, rng, visited)
-        spent += int(lengths.sum())
-        # Every weight is at least the bound on h, so a mean near the bound leaves little spread.
-        if np.logaddexp.reduce(log_weights) - np.log(lengths.size) < proposal.log_scale + 0.5:
+    moves, spent, length, earlier = chain._moves, 0, 1.0, -np.inf
+    known = np.zeros(moves.size, bool)
+    for number in range(_MOST_PILOTS):
+        proposal = guide.proposal(length)
+        log_weights, lengths = _pilot(proposal, target, rng, known)
+        spent, length = spent + int(lengths.sum()), lengths.mean()
+        # Pilots shun the routes that h underrates, so h must also have stopped rising.
+        excess = np.logaddexp.reduce(log_weights) - np.log(lengths.size) - proposal.log_scale
+        if excess < 0.15 and proposal.log_scale - earlier < 0.01:
             break
-        guide.back_up(visited, int(lengths.max()))
+        for _ in range(number + 1):
+            if known.sum() < _MOST_KNOWN:
+                known[moves.target[known[moves.source]]] = True
+        earlier = proposal.log_scale
+        guide.back_up(known, int(lengths.max()))
     return proposal._replace(pilot_steps=spent)
 
 

@@ -121,5 +121,6 @@ def bin_scale(values: np.ndarray, weights: np.ndarray, level: float) -> tuple[fl
 
 
 def squash(distance: Any) -> Any:
-    """Bins that cover the whole real line, narrowest at 0."""
-    return ((1 + distance / (1 + abs(distance))) * (BINS / 2)).astype(np.int32).clip(0, BINS - 1)
+    """Bins that cover the whole real line, narrowest at 0, which has its own in case of an atom."""
+    side = (abs(distance) / (1 + abs(distance)) * (BINS // 2 - 2)).astype(np.int32) + 1
+    return (BINS // 2 + side * (distance > 0) - side * (distance < 0)).clip(0, BINS - 1)

@@ -1,0 +1,71 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from jregen._cli.main import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.csv").write_text(",up,down\nup,0.9,0.1\ndown,0.5,0.5\n")
+    (tmp_path / "log.csv").write_text(
+        "state,duration\n" + "up,3\ndown,1\nup,1\ndown,1\n" * 20 + "up,\n"
+    )
+    return lambda command: (main(command.split()), *capsys.readouterr())
+
+
+def test_the_three_verbs(run):
+    assert run("exact m.csv --hitting down") == (0, "time until down: 10.0\n", "")
+    code, out, _ = run("estimate m.csv --mean up=1,down=0 --cycles 2e4 --json")
+    (found,) = json.loads(out).values()
+    assert (
+        code == 0
+        and found["cycles"] == 20_000
+        and abs(found["value"] - 5 / 6) < 4 * found["stderr"] < 0.02
+    )
+    assert run("analyze log.csv --mean down")[1].startswith("mean of down: 0.333 ± ")
+    assert json.loads(run("exact ehrenfest --param s=8 --variance state --json")[1]) == {
+        "variance constant of state": {"value": pytest.approx(14)}
+    }
+
+
+def test_a_capped_run_has_its_own_exit_code(run):
+    code, out, _ = run("estimate m.csv --mean up --rtol 1e-6 --max-steps 1e4")
+    assert code == 1 and "warning: The run stopped short" in out
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("exact gone.csv", "no file"),
+        ("exact ehrenfst", "Did you mean 'ehrenfest'"),
+        ("exact ehrenfest --param ss=8", "Did you mean 's'"),
+        ("exact m.csv --mean dwon", "Did you mean 'down'"),
+        ("estimate m.csv --mean up --method permutted", "Did you mean 'permuted'"),
+        ("report .", "holds no sweep"),
+        ("run ehrenfest --set cycle=5 --dry-run", "Did you mean 'cycles'"),
+    ],
+)
+def test_errors_take_one_line(run, command, message):
+    code, out, err = run(command)
+    assert (code, out, err.count("\n")) == (2, "", 1) and message in err
+
+
+def test_shipped_configs_run_by_name(run):
+    assert run("run erlang --dry-run")[1].endswith("8 cells\n")
+    cells = json.loads(run("run erlang_grid --dry-run --json --set replications=7")[1])
+    assert len(cells) == 200 and {cell["replications"] for cell in cells} == {7}
+    for name in ("ehrenfest", "erlang_continuous", "hitting", "convergence"):
+        assert run(f"run {name} --dry-run")[0] == 0
+
+
+def test_help_does_not_load_jax():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jregen", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0 and "exit codes" in result.stdout and "jax" not in result.stderr

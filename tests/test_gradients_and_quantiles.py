@@ -1,0 +1,61 @@
+import jax
+import numpy as np
+import pytest
+from gradients import erlang, random_chain
+from helpers import agrees
+from jax.flatten_util import ravel_pytree
+
+import jregen as jg
+
+flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def flattened(estimate):
+    return jg.Estimate(flat(estimate.value), flat(estimate.stderr), 0, 0)
+
+
+@pytest.mark.parametrize(
+    "make", [erlang, lambda **given: erlang(holding="sampled", **given), random_chain]
+)
+def test_gradients(make):
+    chain, reward = make()
+    truth = flat(jg.exact(chain, jg.Gradient(reward)))
+    with jax.enable_x64(True):
+        point, unflatten = ravel_pytree(chain.params)
+        direction = np.random.default_rng(0).normal(size=truth.size)
+        mean = lambda shift: jg.exact(
+            make(params=unflatten(point + shift * direction))[0], jg.Mean(reward)
+        )
+        assert truth @ direction == pytest.approx((mean(1e-5) - mean(-1e-5)) / 2e-5, rel=1e-6)
+    found = jg.estimate(
+        chain,
+        {"standard": jg.Gradient(reward, jg.Standard()), "best": jg.Gradient(reward)},
+        key=0,
+        steps=5e5,
+    )
+    assert all(agrees(flattened(estimate), truth) for estimate in found.values())
+    assert not agrees(flattened(found["best"]), 1.3 * truth)
+
+
+def test_a_gradient_from_log_probabilities():
+    found = jg.estimate(
+        jg.models.mmc(0.5, levels=8), jg.Gradient("customers"), key=0, start=0, steps=1e6
+    )
+    assert list(found.value) == ["arrival", "service"] and agrees(flattened(found), [4, -2])
+    with pytest.raises(ValueError, match="params"):
+        jg.estimate(jg.models.ehrenfest(4), jg.Gradient("state"), key=0)
+
+
+def test_quantiles_and_tails_of_the_waiting_time():
+    measures = {p: jg.Quantile("wait", p) for p in (0.1, 0.5, 0.9, 0.99)} | {
+        "tail": jg.TailProbability("wait", 10)
+    }
+    found = jg.estimate(jg.models.mm1_waiting(0.8), measures, key=0, steps=5e6)
+    assert all(agrees(found[p], np.log(0.8 / (1 - p)) / 0.2) for p in (0.5, 0.9, 0.99))
+    assert (found[0.1].value, found[0.1].stderr) == (0, 0)  # an atom: a fifth never wait
+    assert agrees(found["tail"], 0.8 * np.exp(-2))
+
+
+def test_quantiles_weigh_states_by_time():
+    chain, median = jg.ctmc([[0, 9], [1, 0]]), jg.Quantile([5, 8], 0.3)
+    assert jg.exact(chain, median) == jg.estimate(chain, median, key=0, cycles=100).value == 8

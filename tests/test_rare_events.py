@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import agrees
+from rare_events import overflow, tandem
+
+import jregen as jg
+
+
+def sampled(chain, target, proposal=None, **options):
+    return jg.estimate(
+        chain, jg.HittingReward(target, method=jg.ImportanceSampling(proposal)), key=0, **options
+    )
+
+
+@pytest.mark.parametrize(
+    "make", [overflow, tandem, lambda: (jg.models.reliability(1e-6), "failed")]
+)
+def test_the_learned_proposal(make):
+    chain, target = make()
+    estimate = sampled(chain, target, rtol=0.01)
+    assert agrees(estimate, jg.exact(chain, jg.HittingReward(target)))
+    assert estimate.stderr < 0.0052 * estimate.value and estimate.steps < 5e7
+
+
+def test_failure_biasing_and_a_step_budget():
+    chain = jg.models.reliability(1e-4)
+    estimate = sampled(chain, "failed", jg.models.failure_biasing(chain), steps=500_000)
+    assert agrees(estimate, jg.exact(chain, jg.HittingReward("failed")))
+    assert estimate.steps == pytest.approx(500_000, rel=0.02)
+
+
+def test_a_proposal_for_a_step_model():
+    def walk(key, x, up):
+        rises = (x == 0) | (jax.random.uniform(key) < up)
+        return x + jnp.where(rises, 1, -1), jnp.where(
+            x == 0, 0, jnp.log(jnp.where(rises, 0.3 / up, 0.7 / (1 - up)))
+        )
+
+    chain = jg.from_step(lambda key, x: walk(key, x, 0.3)[0], 0)
+    truth = jg.exact(
+        jg.models.birth_death([1] + [0.3] * 24 + [0], [0] + [0.7] * 25), jg.HittingReward([25])
+    )
+    assert agrees(sampled(chain, [25], lambda key, x: walk(key, x, 0.7), rtol=0.02), truth)
+    with pytest.raises(ValueError, match="its own proposal"):
+        sampled(chain, [25])
+
+
+def test_poor_proposals_and_plain_runs():
+    chain = jg.models.birth_death([1] + [0.4] * 29 + [0], [0] + [0.6] * 30)
+    with pytest.raises(ValueError, match="misses the transition from 2 to 1"):
+        sampled(chain, [30], np.eye(31, k=1) + np.eye(31)[30] * np.eye(31))
+    with pytest.warns(jg.ReliabilityWarning, match="weights dominate"):
+        sampled(
+            chain,
+            [30],
+            jg.models.birth_death([1] + [0.93] * 29 + [0], [0] + [0.07] * 30),
+            cycles=1000,
+        )
+    with pytest.warns(jg.ReliabilityWarning, match="ImportanceSampling"):
+        assert jg.estimate(chain, jg.HittingReward([30]), key=0, cycles=1000).stderr == np.inf

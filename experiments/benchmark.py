@@ -171,10 +171,9 @@ def compare(name, rounds):
     others = [
         f"{rival} {rate:.3g} ({rates['jregen'] / rate:.2f} times)" for rival, rate in rates.items()
     ][1:]
-    print(
-        f"{name}: jregen {rates['jregen']:.3g}; {'; '.join(others)}; compiling {cold - best['jregen'][0]:.1f} s",
-        flush=True,
-    )
+    compiling = cold - best["jregen"][0]
+    own = f"{name}: jregen {rates['jregen']:.3g}"
+    print(own, *others, f"first call {compiling:.1f} s more", sep="; ", flush=True)
 
 
 def startup(rounds):
@@ -194,12 +193,9 @@ if __name__ == "__main__":
     parser.add_argument("workloads", nargs="*", default=[*WORKLOADS, "startup"])
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
-    print(
-        f"{platform.machine()}, {numba.get_num_threads()} threads, JAX {jax.__version__} on {jax.devices()}"
-    )
+    print(platform.machine(), f"{numba.get_num_threads()} threads", jax.__version__, jax.devices())
     print("Rates are in millions of steps a second.")
     for workload in options.workloads:
         startup(options.rounds) if workload == "startup" else compare(workload, options.rounds)
-    print(
-        f"peak memory, peers included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MiB"
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"peak memory, peers included: {peak:.0f} MiB")

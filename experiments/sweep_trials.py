@@ -77,7 +77,8 @@ def rate(folder):
     )
     typical = sorted(rates + [single() for _ in range(6)])[5]
     print(
-        f"{steps:.2g} steps in {seconds:.0f} s: {steps / seconds / typical:.0%} of one cell's median {typical / 1e6:.0f} million a second"
+        f"{steps:.2g} steps in {seconds:.0f} s: {steps / seconds / typical:.0%} of "
+        f"one cell's median {typical / 1e6:.0f} million a second"
     )
 
 

@@ -93,7 +93,8 @@ def test_results_are_float64_and_no_setting_changes():
     script = (
         "import jax, os; before = dict(jax.config.values), dict(os.environ); import jregen;"
         "[getattr(jregen, name) for name in jregen.__all__];"
-        "assert all(jax.config.values[k] == v for k, v in before[0].items()) and before[1] == os.environ"
+        "assert all(jax.config.values[k] == v for k, v in before[0].items());"
+        "assert before[1] == os.environ"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -86,7 +86,8 @@ def test_labels_and_rewards_beside_a_model(tmp_path):
     assert jg.exact(chain, {1: jg.Mean("bad"), 2: jg.Mean("cost")}) == pytest.approx(
         {1: 0.04, 2: 2}
     )
-    drn = "@type: CTMC\n@reward_models\nr\n@nr_states\n2\n@model\nstate 0 !2 [3] init\naction 0 [1]\n1 : 2.25\nstate 1 !1 [0] gone\naction 0 [0]\n1 : 1\n"
+    drn = "@type: CTMC\n@reward_models\nr\n@nr_states\n2\n@model\n"
+    drn += "state 0 !2 [3] init\naction 0 [1]\n1 : 2.25\nstate 1 !1 [0] gone\naction 0 [0]\n1 : 1\n"
     assert jg.exact(
         jg.load(write(tmp_path, "d.drn", drn)), jg.HittingReward("gone", "r")
     ) == pytest.approx(1 + 3 / 2.25)

@@ -127,8 +127,8 @@ def test_a_killed_sweep_resumes_on_four_devices(config, finished, tmp_path):
             time.sleep(0.005)
         process.kill()
     assert process.returncode == -signal.SIGKILL
-    script = f"import jregen as jg; jg.sweep({str(config)!r}, {str(tmp_path)!r}, engine=jg.Engine(lanes=4))"
-    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    script = "import sys, jregen as jg; jg.sweep(*sys.argv[1:], engine=jg.Engine(lanes=4))"
+    subprocess.run([sys.executable, "-c", script, config, tmp_path], env=environment, check=True)
     assert json.loads((tmp_path / "manifest.json").read_text())["device"]["count"] == 4
     same(tmp_path, finished)
 

@@ -22,7 +22,7 @@ class AliasTable(eqx.Module):
     width: int = eqx.field(static=True)
 
     def prepare(self, bits: Any) -> tuple[Any, Any]:
-        """The part of a draw that does not depend on the row. A lookup then waits on memory alone."""
+        """The part of a draw that needs no row. Done first, it lets cache misses overlap."""
         return (None, bits) if self.rows is not None else _scale(bits, np.uint64(self.width))
 
     def draw(self, row: Any, prepared: tuple[Any, Any], take: Any) -> tuple[Any, Any]:

@@ -61,8 +61,13 @@ class States:
         state = plain(state)
         if self.numbers is None:
             return self._indices.get(state) if isinstance(state, Hashable) else None
-        found = np.flatnonzero(self.numbers == state) if isinstance(state, numbers.Real) else []
-        return int(found[0]) if len(found) else None
+        if not isinstance(state, numbers.Real):
+            return None
+        if isinstance(self.labels, range):
+            whole = int(float(state)) if float(state).is_integer() else None
+            return None if whole is None or whole not in self.labels else self.labels.index(whole)
+        found = np.flatnonzero(self.numbers == state)
+        return int(found[0]) if found.size else None
 
     def index(self, state: Any, role: str) -> int:
         index = self.find(state)

@@ -69,7 +69,7 @@ class StepChain:
     def _conform(self, state: Any, role: str) -> Any:
         """A state that the user wrote, with the model's own structure and types."""
         try:
-            structure = jax.tree.structure(self._first)
+            structure: Any = jax.tree.structure(self._first)
             given = structure.unflatten([np.asarray(x) for x in structure.flatten_up_to(state)])
         except (ValueError, TypeError):
             given = state

@@ -109,7 +109,7 @@ def with_parameters(function: Callable[..., Any], *examples: Any) -> Callable[..
 
 
 def keyed(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """Turn `function(key, ...)` into a function of 64 random bits, with the fastest key it takes."""
+    """`function(key, ...)` as a function of 64 random bits, with the fastest key it takes."""
 
     def attempt(threefry: bool, x64: bool) -> Callable[..., Any]:
         key = jax.eval_shape(lambda: streams.key_from(jnp.uint64(0), threefry))
@@ -140,6 +140,8 @@ def unflattener(params: Any) -> Callable[[np.ndarray], Any]:
 
     def unflatten(flat: np.ndarray) -> Any:
         parts = zip(np.split(flat, cuts, axis=-1), shapes, strict=True)
-        return structure.unflatten([x.reshape(flat.shape[:-1] + shape)[()] for x, shape in parts])
+        return jax.tree.unflatten(
+            structure, [x.reshape(flat.shape[:-1] + shape)[()] for x, shape in parts]
+        )
 
     return unflatten

@@ -146,7 +146,8 @@ class _Run:
         with self._lock:
             if device not in self._placed:
                 self._placed[device] = jax.device_put((self.program, self.reduce), device)
-        lanes = _Lanes(*self._placed[device], device, self.width)
+        program, reduce = self._placed[device]
+        lanes = _Lanes(program, reduce, device, self.width)
         job, seen = np.full(self.width, -1), np.zeros(self.width, np.int64)
         blocks = -(
             -min(self.chunk or 2**19 // self.width, _NARROW_STEPS) // self.program.walk.length

@@ -38,7 +38,7 @@ class Program(eqx.Module):
     """A walk, its regenerations, and what to tally.
 
     With `summaries`, lanes leap: they take whole paths of several steps at once, until the block
-    in which their budget ends. `collect` takes that one step by step. The path is the same either way.
+    in which their budget ends. `collect` takes that one step by step, on the same path.
     """
 
     walk: Any

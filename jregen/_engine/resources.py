@@ -51,7 +51,7 @@ def batch_size(device: Any) -> int:
 
 
 def lane_count(device: Any, jobs: int, lane_bytes: int, one_kernel: bool) -> int:
-    """Few lanes keep a CPU's tables in cache. Many lanes pay for launching several kernels a step."""
+    """Few lanes keep a CPU's tables in cache. Many pay for launching several kernels a step."""
     if device.platform == "cpu":
         most, memory = (128 if one_kernel else 512), _HOST_BYTES
     else:

@@ -32,7 +32,7 @@ class Rule(eqx.Module):
         return 0.0
 
     def product(self, table: Table, u: Combination, v: Combination) -> Array:
-        linear = lambda weights: sum(weight * table[x] for x, weight in weights.items())
+        linear: Any = lambda weights: sum(weight * table[x] for x, weight in weights.items())
         uv = _bilinear(u, v, lambda x, y: table[_name(x, y)])
         neighbours = _bilinear(
             u, v, lambda x, y: table.get(f"{x}>{y}", 0) + table.get(f"{y}>{x}", 0)

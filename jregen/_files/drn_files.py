@@ -61,7 +61,7 @@ def read_drn(path: Path, encoding: str | None) -> Export:
             ) from None
     if seen != size or not edges:
         raise ValueError(
-            f"The header promises {size:,} states, but {seen:,} follow, with {len(edges):,} transitions."
+            f"The header promises {size:,} states, but {seen:,} follow, with {len(edges):,} moves."
         )
     source, end, weight = map(np.array, zip(*edges, strict=True))
     check_states(np.append(source, end), size, 0)

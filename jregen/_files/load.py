@@ -57,7 +57,7 @@ def load(
 def _kind_of_matrix(values: Any) -> str:
     if values.ndim != 2 or values.dtype.kind not in "if" or not values.shape[0]:
         return "dtmc"
-    diagonal = values.diagonal() if sparse.issparse(values) else np.diagonal(values)
+    diagonal = values.diagonal()
     return "ctmc" if diagonal.min() < 0 >= diagonal.max() else "dtmc"
 
 
@@ -75,8 +75,9 @@ def _from_export(export: Export, kind: str | None, holding: str) -> FiniteChain:
     if kind is None:
         stochastic = np.abs(sums[sums > 0] - 1) < 2e-3
         if not stochastic.all() and stochastic.mean() >= 0.5 and weights.max() <= 1:
+            row = base + np.flatnonzero(sums > 0)[np.argmin(stochastic)]
             raise ValueError(
-                f"Many rows sum to 1, but row {base + np.flatnonzero(sums > 0)[np.argmin(stochastic)]} does not. "
+                f"Many rows sum to 1, but row {row} does not. "
                 "Correct it, or if these are rates pass kind='ctmc' (--kind ctmc)."
             )
         kind = "dtmc" if stochastic.all() else "ctmc"

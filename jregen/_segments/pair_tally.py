@@ -59,8 +59,8 @@ class PairTally(SegmentTally):
         return sorted(set("".join(self.products)))
 
     @property
-    def _orders(self) -> list[str]:
-        return sorted({*self.products, *(name[::-1] for name in self.products)})
+    def _orders(self) -> list[tuple[str, str]]:
+        return sorted({(name[i], name[1 - i]) for name in self.products for i in (0, 1)})
 
     @property
     def _zero_products(self) -> Table:

@@ -120,7 +120,7 @@ def _curves(
     title: str,
     draw: Callable[[Any, list[Any], dict[str, Any]], None],
 ) -> Figure | None:
-    """A panel for each group of cells that differ only in `varying`, and a curve for each method."""
+    """A panel for each group of cells that differ only in `varying`, with a curve a method."""
     groups = {
         name: rows
         for name, rows in _grouped(summary, varying).items()

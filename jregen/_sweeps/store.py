@@ -195,7 +195,7 @@ def column_types(cells: list[Cell]) -> dict[str, Any]:
     types = {}
     for key in cells[0].coordinates:
         seen = {type(cell.coordinates[key]) for cell in cells} - {type(None)}
-        choices = [({bool}, pa.bool_()), ({int}, pa.int64()), ({int, float}, pa.float64())]
+        choices: Any = [({bool}, pa.bool_()), ({int}, pa.int64()), ({int, float}, pa.float64())]
         types[key] = next((kind for allowed, kind in choices if seen <= allowed), pa.string())
     return types
 

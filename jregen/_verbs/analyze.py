@@ -43,7 +43,7 @@ def analyze(
     with jax.enable_x64(True):
         for name, item in measures.items():
             if isinstance(item.method, Splitting | ImportanceSampling) or getattr(
-                item, "independent", 0
+                item, "independent", False
             ):
                 raise ValueError(
                     "Splitting, ImportanceSampling and independent=True need a model, not a "

@@ -24,7 +24,7 @@ from .targets import Target, find_target
 
 class Place(NamedTuple):
     plan: Plan
-    index: int
+    readout: int
 
 
 class Question(NamedTuple):
@@ -146,7 +146,8 @@ class Courses:
 def check_chain(chain: Any) -> None:
     if not isinstance(chain, FiniteChain | StepChain):
         raise ValueError(
-            f"Expected a chain from dtmc, ctmc, load, from_step or models, not a {type(chain).__name__}."
+            f"Expected a chain from dtmc, ctmc, load, from_step or models, "
+            f"not a {type(chain).__name__}."
         )
 
 

@@ -102,7 +102,7 @@ def _result(
     samples: dict[Any, Sample], fixed: np.ndarray, design: str, reduction: Any
 ) -> CyclicEstimate:
     rate, duration = _rate(samples, fixed)
-    counts = np.array([sample.count for sample in samples.values()])
+    counts = np.array([sample.draws for sample in samples.values()])
     variances = np.array([sample.variance(rate) for sample in samples.values()]) / counts
     with np.errstate(invalid="ignore"):
         weights = np.nan_to_num(variances / variances.sum(), nan=1 / counts.size) ** 2
@@ -121,7 +121,7 @@ def _result(
     estimate = report(None, found)
     return CyclicEstimate(
         **{field.name: getattr(estimate, field.name) for field in fields(estimate)},
-        allocation={name: float(x.count / counts.sum()) for name, x in samples.items()},
+        allocation={name: float(x.draws / counts.sum()) for name, x in samples.items()},
         reduction=reduction,
-        time=float(sum(x.count * x.mean[1] for x in samples.values())),
+        time=float(sum(x.draws * x.mean[1] for x in samples.values())),
     )

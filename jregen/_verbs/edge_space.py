@@ -38,7 +38,7 @@ class EdgeValues(NamedTuple):
     lump: Any = None
 
     @property
-    def total(self) -> np.ndarray:
+    def total(self) -> Any:
         return sum(part for part in self if part is not None)
 
 

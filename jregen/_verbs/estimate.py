@@ -65,7 +65,7 @@ def estimate(
             continue
         plans = tuple(place.plan for place in question.places)
         parts = zip(read[plans], question.places, strict=True)
-        found = findings.combine([readings[place.index] for readings, place in parts])
+        found = findings.combine([readings[place.readout] for readings, place in parts])
         found = found._replace(steps=found.steps + question.pilot_steps)
         results[name] = findings.report(name, found, runs[plans].notes, runs[plans].stopped)
     return like(measure, results)

@@ -11,8 +11,16 @@ from .plans import Meaning, Plan
 from .results import Estimate
 from .space import broken_tree
 
-FEW = 30  # cycles, or hits
-FEW_CARRIERS = 3
+_FEW = 30  # cycles, or hits
+_FEW_CARRIERS = 3
+_FEW_CYCLES = (
+    f"Too few cycles (under {_FEW}) for a valid interval. Run longer, or choose a start that "
+    "recurs more often."
+)
+_NEVER_VARIED = (
+    "The reward never varied from cycle to cycle: what it measures may be too rare to have been "
+    "seen. No error bar can be given. Run longer."
+)
 
 
 class Finding(NamedTuple):
@@ -149,41 +157,27 @@ def report(
 
 
 def _doubts(found: Finding, has_stderr: bool) -> list[tuple[Any, str]]:
-    hits, weighted = found.meaning.counts_hits, isinstance(found.meaning.method, ImportanceSampling)
-    rare = (
-        "Use a proposal that reaches it more often."
-        if weighted
-        else ("Run longer, or for a rare target use method=ImportanceSampling().")
-    )
-    if not has_stderr:
-        return [
-            (found.cycles == 0, "No cycle was completed, so the value is NaN. Allow more steps."),
-            (hits & (found.evidence == 0) & (found.cycles > 0), f"No cycle hit the target. {rare}"),
-        ]
-    few_cycles = found.cycles < FEW
-    few_hits = hits & (found.evidence < FEW) & ~few_cycles
-    if weighted:
+    """Each warning, with whether it applies."""
+    hits = found.meaning.counts_hits
+    if isinstance(found.meaning.method, ImportanceSampling):
+        more_hits = "Use a proposal that reaches it more often."
         dominated = "A few importance weights dominate the variance. Improve the proposal."
     else:
-        dominated = (
-            "A few cycles dominate the variance, so the interval may be far too narrow. Run longer."
-        )
+        more_hits = "Run longer, or for a rare target use method=ImportanceSampling()."
+        dominated = "A few cycles dominate the variance, so the interval may be far too narrow."
+        dominated += " Run longer."
+    if not has_stderr:
+        no_hit = hits & (found.evidence == 0) & (found.cycles > 0)
+        return [
+            (found.cycles == 0, "No cycle was completed, so the value is NaN. Allow more steps."),
+            (no_hit, f"No cycle hit the target. {more_hits}"),
+        ]
+    few_cycles = np.less(found.cycles, _FEW)
+    few_hits = hits & (found.evidence < _FEW) & ~few_cycles
+    has_spread = ~few_cycles & ~few_hits & ~found.is_flat & np.any(found.stderr != 0)
     return [
-        (
-            few_cycles,
-            f"Too few cycles (under {FEW}) for a valid interval. Run longer, or choose a start that recurs more often.",
-        ),
-        (few_hits, f"Too few cycles (under {FEW}) hit the target. {rare}"),
-        (
-            found.is_flat & ~few_hits,
-            "The reward never varied from cycle to cycle: what it measures may be too rare to have been seen. No error bar can be given. Run longer.",
-        ),
-        (
-            (found.carriers < FEW_CARRIERS)
-            & ~few_cycles
-            & ~few_hits
-            & (found.stderr != 0).any()
-            & ~found.is_flat,
-            dominated,
-        ),
+        (few_cycles, _FEW_CYCLES),
+        (few_hits, f"Too few cycles (under {_FEW}) hit the target. {more_hits}"),
+        (found.is_flat & ~few_hits, _NEVER_VARIED),
+        (has_spread & (found.carriers < _FEW_CARRIERS), dominated),
     ]

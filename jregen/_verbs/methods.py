@@ -55,7 +55,8 @@ class Permuted(Method):
 
     states: Any = None
 
-    __post_init__ = _listed
+    def __post_init__(self) -> None:
+        _listed(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

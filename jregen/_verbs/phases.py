@@ -37,22 +37,22 @@ class Sample(NamedTuple):
     origin: np.ndarray
 
     @property
-    def count(self) -> int:
+    def draws(self) -> int:
         return int(self.sums[0, 0])
 
     @property
     def mean(self) -> np.ndarray:
         """Of (reward, duration)."""
-        duration, excess = self.origin + np.array([self.sums[1, 0], self.sums[0, 1]]) / self.count
+        duration, excess = self.origin + np.array([self.sums[1, 0], self.sums[0, 1]]) / self.draws
         return np.array([excess + self.rate * duration, duration])
 
     def variance(self, rate: float) -> float:
         """Of the reward less `rate` times the duration, about its own mean."""
-        return self._central(rate, 2) * self.count / (self.count - 1)
+        return self._central(rate, 2) * self.draws / (self.draws - 1)
 
     def carriers(self, rate: float) -> float:
         fourth = self._central(rate, 4)
-        return self.count * self._central(rate, 2) ** 2 / fourth if fourth > 0 else self.count
+        return self.draws * self._central(rate, 2) ** 2 / fourth if fourth > 0 else self.draws
 
     def _central(self, rate: float, order: int) -> float:
         def raw(power: int) -> float:
@@ -60,7 +60,7 @@ class Sample(NamedTuple):
                 math.comb(power, i) * (self.rate - rate) ** i * self.sums[i, power - i]
                 for i in range(power + 1)
             )
-            return sum(terms) / self.count
+            return sum(terms) / self.draws
 
         return max(
             sum(math.comb(order, k) * raw(k) * (-raw(1)) ** (order - k) for k in range(order + 1)),
@@ -95,7 +95,7 @@ def draw(sampler: Traced, seed: int, budget: float) -> Sample:
         reward, duration = np.asarray(_batch(sampler, words))
         if not (np.isfinite(reward + duration).all() and duration.min() >= 0 and duration.any()):
             raise ValueError(
-                "A phase's sampler returned NaN, infinity, a negative duration, or only durations of 0."
+                "A phase's sampler returned NaN, infinity, a negative duration, or only zeros."
             )
         if number == 0:
             rate = reward.sum() / duration.sum()

@@ -102,7 +102,7 @@ def add_measure(plan: Plan, measure: Any, part: str = "ratio") -> int:
                 space.bins(measure.reward, measure.p),
                 space.probes({"a": space.time()}, ()),
             )
-            tally = HistogramTally(bins.bin, bins.value, time["a"], bins.count)
+            tally = HistogramTally(bins.bin, bins.value, time["a"], bins.size)
             meaning = Meaning(method, offset=bins.offset, certain=True)
             return plan.add(tally, HistogramQuantile(level=float(measure.p)), meaning)
     return _add_hitting(plan, measure, part)

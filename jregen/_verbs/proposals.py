@@ -2,7 +2,7 @@
 
 If h is the chance of hitting the target before the start, moving in proportion to P(x, y) h(y)
 has no variance. The first guess at h is the chance of the likeliest path. Pilot runs then show
-which states matter, and h is backed up on and near those. Whatever h is, the estimate stays unbiased.
+which states matter, and h is backed up on and near those. Any h leaves the estimate unbiased.
 """
 
 from typing import Any, NamedTuple

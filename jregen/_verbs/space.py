@@ -35,7 +35,7 @@ class Sequences(NamedTuple):
 
 class Bins(NamedTuple):
     bin: Probe
-    count: int
+    size: int
     value: Probe
     offset: float
 

@@ -34,7 +34,7 @@ class Goal:
         budgets = (cycles is not None) + (steps is not None) + has_tolerance
         if budgets > 1:
             raise ValueError(
-                "Give one of cycles, steps, or a tolerance (rtol, atol). To cap a run, add max_steps."
+                "Give one of cycles, steps, or a tolerance (rtol, atol). For a cap, add max_steps."
             )
         cap = np.inf if cycles is not None or steps is not None else _DEFAULT_CAP
         return cls(
@@ -95,7 +95,7 @@ class Goal:
 
 
 def _efficient(pools: list[Pool], parts: list[Finding]) -> tuple[np.ndarray, float]:
-    """The split of the present steps that has the least standard error, in cycles, and that error."""
+    """The split of the present steps with the least standard error, in cycles, and that error."""
     steps = np.array([pool.steps for pool in pools], float)
     errors = np.array([np.max(share) for share in error_shares(parts)]) * np.sqrt(steps)
     if not 0 < errors.sum() < np.inf:

@@ -109,7 +109,7 @@ def _durations(clock: Any, length: int, are_times: bool) -> np.ndarray:
         raise ValueError(f"{name} must be numbers, or dates and time spans.") from None
     if values.shape not in ([(length - 1,)] if are_times else [(length - 1,), (length,)]):
         raise ValueError(
-            f"The path has {length:,} states but {np.size(clock):,} {name}; give one for each state."
+            f"The path has {length:,} states but {np.size(clock):,} {name}; give one a state."
         )
     values = values[: length - 1]
     sound = (values >= 0) & np.isfinite(values)

@@ -119,6 +119,11 @@ def test_ratio_corrections_and_the_classical_interval():
     assert found["jack"].stderr == close(pseudo.std(ddof=1) / m**0.5)
 
 
+def test_the_jackknife_of_a_single_hit_is_finite():
+    found = jg.analyze([0, 1, 0, 3, 0, 1, 0], jg.HittingReward([3], method=jg.Jackknife()))
+    assert np.isfinite(found.value) and found.warnings
+
+
 def test_semiregenerative_on_all_states_is_the_fitted_chain():
     path = [0, *np.random.default_rng(1).integers(0, 5, 60), 0]
     counts = np.zeros((5, 5))

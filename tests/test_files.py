@@ -66,9 +66,10 @@ def test_binary_formats_and_generators(tmp_path):
     np.save(tmp_path / "m.npy", P - np.eye(3))
     sparse.save_npz(tmp_path / "m.npz", sparse.csr_array(P))
     io.mmwrite(tmp_path / "m.mtx", sparse.coo_array(P))
-    chains = [jg.load(tmp_path / name) for name in ("m.npy", "m.npz", "m.mtx")]
-    assert [chain.continuous for chain in chains] == [True, False, False]
-    assert [jg.exact(chain, jg.Mean([1, 0, 0])) for chain in chains] == pytest.approx([0.8] * 3)
+    write(tmp_path, "wide.mtx", (tmp_path / "m.mtx").read_text().encode("utf-16"))
+    chains = [jg.load(tmp_path / name) for name in ("m.npy", "m.npz", "m.mtx", "wide.mtx")]
+    assert [chain.continuous for chain in chains] == [True, False, False, False]
+    assert [jg.exact(chain, jg.Mean([1, 0, 0])) for chain in chains] == pytest.approx([0.8] * 4)
 
 
 def test_a_long_edge_list(tmp_path):
@@ -124,6 +125,11 @@ def test_nothing_is_unpickled(tmp_path):
     np.save(tmp_path / "m.npy", np.array([[object()]]))
     with pytest.raises(ValueError, match="pickled"):
         jg.load(tmp_path / "m.npy")
+
+
+def test_a_spreadsheet_error_is_no_comment(tmp_path):
+    with pytest.raises(ValueError, match="Line 4, column 1"):
+        jg.load_trace(write(tmp_path, "log.csv", "# a note\n" + LOG.replace("1.5", "#DIV/0!")))
 
 
 def test_a_log_with_unknown_columns_is_not_guessed(tmp_path):

@@ -46,7 +46,8 @@ class JackknifeRatio(Estimator):
     @staticmethod
     def influence(change: Array) -> Array:
         """Exactly what leaving a piece out does, from its linear effect and its share of time."""
-        return change[..., :1] / (1 - change[..., 1:])
+        rest = 1 - change[..., 1:]
+        return jnp.where(rest > 1e-9, change[..., :1] / rest, 0)  # the only hit cannot be left out
 
     def corrected(self, table: Table, cycles: Array, spread: Spread) -> Array:
         shrink = (spread.pieces - 1) / spread.pieces

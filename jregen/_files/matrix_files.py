@@ -3,6 +3,7 @@
 import math
 import zipfile
 import zlib
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ _TARGETS = {
     "next",
     "next_state",
 }
+_WEIGHTS = {"p", "prob", "probability", "rate", "weight"}
 _SNIFFED = 2000  # lines
 
 
@@ -78,12 +80,17 @@ def _check_array(file: Any, size: int) -> None:
 
 
 def read_market(path: Path) -> Matrix:
+    source: Any = lambda: path
+    with path.open("rb") as file, open_text(path) as text:
+        if file.read(2) != b"%%":  # SciPy reads neither a byte-order mark nor UTF-16
+            content = text.read().encode()
+            source = lambda: BytesIO(content)
     try:
-        rows, columns, entries = io.mminfo(path)[:3]
+        rows, columns, entries = io.mminfo(source())[:3]
         check_size(max(rows, columns), entries)
         if entries > path.stat().st_size:
             raise ValueError(f"The file is too short for the {entries:,} entries that it claims.")
-        return Matrix(io.mmread(path))
+        return Matrix(io.mmread(source()))
     except OverflowError as error:
         raise ValueError(f"A number exceeds the limit of the format: {error}") from None
 
@@ -110,6 +117,7 @@ def _edge_header(sheet: Sheet) -> tuple[bool, list[int], str | None]:
     ends = [[i for i, name in enumerate(names) if name in known] for known in (_SOURCES, _TARGETS)]
     columns = [ends[0][0], ends[1][0]] if all(ends) else [0, 1]
     rest = [i for i in range(sheet.width) if i not in columns and (names[i] or not all(ends))]
+    rest = [i for i in rest if names[i] in _WEIGHTS] or rest
     if len(rest) != 1:
         raise ValueError("An edge list has three columns: from, to, and a probability or rate.")
     return (

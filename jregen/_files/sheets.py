@@ -14,6 +14,8 @@ _PADDING = re.compile(r"[\s'’]")
 _NUMERAL = re.compile(
     r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?(/\d+)?%?|[+-]?(nan|inf(inity)?)", re.I
 )
+# A comment or Excel's delimiter hint, but not a label like #3 or an error like #DIV/0!.
+_NOTE = re.compile(r'\s*(#(\s|#|$)|#[^,;\t]*$(?<![!?])(?<!N/A)|"?sep=)', re.I)
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}%?")
 
 
@@ -36,8 +38,7 @@ class Sheet:
     def __init__(self, path: Path, encoding: str | None, most_lines: int | None = None) -> None:
         with open_text(path, encoding) as text:
             lines = [line.rstrip("\n\x1a") for line in itertools.islice(text, most_lines)]
-        is_note = lambda line: line.startswith("#") or line.lower().strip('"').startswith("sep=")
-        lines = ["" if is_note(line.lstrip()) else line for line in lines]
+        lines = ["" if _NOTE.match(line) else line for line in lines]
         self.delimiter = _delimiter([line for line in lines if line.strip()][:200])
         try:
             rows = [

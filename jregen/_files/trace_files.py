@@ -1,5 +1,6 @@
 """`load_trace`: a recorded path from a CSV log."""
 
+import re
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -11,7 +12,7 @@ from .._verbs.logs import COLUMN_NAMES, Recording, column_roles, recording_from
 from .sheets import Row, Sheet, as_labels, is_number
 from .text import check_file, naming
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null"}
+_MISSING = re.compile(r"|#?n/?a|nan|null|#[a-z/0]+[!?]", re.I)
 
 
 def load_trace(
@@ -70,7 +71,7 @@ def _split_header(sheet: Sheet, given: dict[str, Any]) -> tuple[list[str], list[
 def _filled(sheet: Sheet, rows: list[Row], column: int) -> list[str]:
     cells = [sheet.cell(row, column) for row in rows]
     for row, cell in zip(rows, cells, strict=True):
-        if cell.lower() in _MISSING:
+        if _MISSING.fullmatch(cell):
             raise ValueError(f"Line {row.line}, column {column + 1}: a value is missing.")
     return cells
 

@@ -17,6 +17,7 @@ import numba
 import numpy as np
 import peers
 import quantecon
+from kernel_counts import kernels_a_step
 from scipy import sparse
 
 import jregen as jg
@@ -130,7 +131,7 @@ def lindley(key, wait):
     return jnp.maximum(wait + service - gap / 0.9, 0.0)
 
 
-def waiting(steps=200_000_000, customers=100_000):
+def waiting(steps=100_000_000, customers=100_000):
     ours = lambda: jg.estimate(
         jg.from_step(lindley, 0.0), jg.Mean(lambda wait: wait), key=0, start=0.0, steps=steps
     )
@@ -162,7 +163,8 @@ def timed(run):
 def compare(name, rounds):
     rivals, verify = WORKLOADS[name]()
     cold = timed(rivals["jregen"])[0]
-    for run in rivals.values():
+    counts = kernels_a_step(rivals["jregen"])
+    for run in list(rivals.values())[1:]:
         run()
     verify()
     timings = [{rival: timed(run) for rival, run in rivals.items()} for _ in range(rounds)]
@@ -173,7 +175,8 @@ def compare(name, rounds):
     ][1:]
     compiling = cold - best["jregen"][0]
     own = f"{name}: jregen {rates['jregen']:.3g}"
-    print(own, *others, f"first call {compiling:.1f} s more", sep="; ", flush=True)
+    print(own, *others, f"first call {compiling:.1f} s more", sep="; ", end="; ")
+    print("kernels a step {:.2f}, fusions {:.1f}".format(*counts), flush=True)
 
 
 def startup(rounds):

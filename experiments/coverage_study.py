@@ -35,6 +35,23 @@ def study(chain, start, measures, truths=None):
         row(name, *cells, *[""] * (len(CYCLES) - len(cells)))
 
 
+def joint_covariance():
+    """Its interval rests on eighth moments. The figure is that of the worst entry."""
+    chain = jg.dtmc([[0.2, 0.3, 0.5], [0.4, 0.3, 0.3], [0.3, 0.4, 0.3]])
+    heading("JointCovariance, three states", "10,000", "30,000")
+    for method in (jg.Standard(), jg.Splitting(0)):
+        measure, options = (
+            jg.JointCovariance([0, 1, 3], method),
+            {"key": 0, "start": 2, "stderr": True},
+        )
+        truth = jg.exact(chain, measure, start=2)
+        runs = [
+            jg.replicate(chain, measure, cycles=cycles, replications=2000, **options)
+            for cycles in (10_000, 30_000)
+        ]
+        row(method, *(f"{covered(run, truth).mean(axis=0).min():.1%}" for run in runs))
+
+
 def main():
     heading("measure and method", *(f"{cycles:,}" for cycles in CYCLES))
     urn, products = (
@@ -65,7 +82,7 @@ def main():
         {f"HittingReward, {m}, independent": jg.HittingReward(HIT, 1, m, True) for m in hitting},
     )
     split = jg.Splitting(np.full(20, 1 / 20))
-    kinds = {"Mean": jg.Mean, "VarianceConstant": V, "JointCovariance": jg.JointCovariance}
+    kinds = {"Mean": jg.Mean, "VarianceConstant": V}
     study(
         jg.models.restart(20, 0.5),
         None,
@@ -87,6 +104,7 @@ def main():
         queue,
         dict(zip(queue, [0.25, 2 * 0.2 * 1.2 / 0.8**4], strict=True)),
     )
+    joint_covariance()
     heading("cyclic design", "time 20,000")
     phases = [jax.jit(phase) if callable(phase) else phase for phase in THREE_PHASES]
     cycle = jax.jit(three_phase_cycle)

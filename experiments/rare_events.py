@@ -50,7 +50,7 @@ def main():
         )
     for path in sys.argv[1:]:
         chain = jg.load(path)
-        cases["workstation cluster"] = chain, ~chain.labels["minimum"], None
+        cases["workstation cluster"] = chain, "!minimum", None
     heading("model", "hit chance", "exact", "estimate (95%)", "steps")
     for name, (chain, target, proposal) in cases.items():
         measure = jg.HittingReward(target, method=jg.ImportanceSampling(proposal))

@@ -19,6 +19,8 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_the_three_verbs(run):
     assert run("exact m.csv --hitting down") == (0, "time until down: 10.0\n", "")
+    assert run("exact m.csv --hitting !up")[1] == "time until !up: 10.0\n"
+    assert list(json.loads(run("exact m.csv --json")[1])) == ["mean of up", "mean of down"]
     code, out, _ = run("estimate m.csv --mean up=1,down=0 --cycles 2e4 --json")
     (found,) = json.loads(out).values()
     assert (

@@ -168,7 +168,7 @@ def test_published_answers(name, measure, truth):
 @published
 def test_published_rare_failure():
     chain = jg.load(SHARED_MODELS / "prism/cluster.sm.tra")
-    measure = jg.HittingReward(~chain.labels["minimum"], method=jg.ImportanceSampling())
+    measure = jg.HittingReward("!minimum", method=jg.ImportanceSampling())
     estimate = jg.estimate(chain, measure, key=0, rtol=0.01)
     assert jg.exact(chain, measure) == pytest.approx(1_721_636.16, abs=0.01)
     assert agrees(estimate, 1_721_636.16) and estimate.steps <= 2e6

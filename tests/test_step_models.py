@@ -70,6 +70,15 @@ def test_a_float32_module_state_with_poisson_draws_and_a_predicate():
     )
 
 
+def test_a_step_that_only_works_in_32_bits():
+    def step(key, x):
+        return jax.lax.cond(jax.random.uniform(key) < 0.5, lambda: x + 1, lambda: jnp.int32(0))
+
+    assert agrees(
+        jg.estimate(jg.from_step(step, 0), jg.Mean(itself), key=0, start=0, cycles=5000), 1
+    )
+
+
 def test_a_changed_closure_is_never_served_from_the_cache():
     chance = [0.2]
     chain = jg.from_step(lambda key, state: jax.random.uniform(key) < chance[0], False)

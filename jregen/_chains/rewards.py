@@ -61,6 +61,8 @@ class Vocabulary:
     def subset(self, subset: Any, role: str) -> Bool[np.ndarray, " states"]:
         """A list of states, one state, a mask, a predicate or a label's name, as a mask."""
         size = len(self.states)
+        if self.is_negation(subset):
+            return ~self.subset(subset[1:], role)
         if isinstance(subset, str) and subset in self.labels:
             subset = self.labels[subset]
         elif isinstance(subset, str) and self.labels and self.states.find(subset) is None:
@@ -76,6 +78,10 @@ class Vocabulary:
         mask[self.indices(subset, role)] = True
         return mask
 
+    def is_negation(self, name: Any) -> bool:
+        """Whether `name` is "!label", the states without that label."""
+        return isinstance(name, str) and name.startswith("!") and self.states.find(name) is None
+
     def indices(self, states: Iterable[Any], role: str) -> list[int]:
         if self.partial:
             return [index for state in states if (index := self.states.find(state)) is not None]
@@ -84,7 +90,8 @@ class Vocabulary:
     def _rates(self, reward: Any) -> Float64[np.ndarray, " states"]:
         size = len(self.states)
         if isinstance(reward, str):
-            if reward not in self.labels and self.states.find(reward) is None:
+            is_state = self.states.find(reward) is not None
+            if not (reward in self.labels or is_state or self.is_negation(reward)):
                 known = [*self.rewards, *self.labels] or self.states.labels[:5000]
                 raise ValueError(
                     f"No reward, label or state is named {reward!r}. {suggest(reward, known)}"

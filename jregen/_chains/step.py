@@ -56,6 +56,14 @@ class StepChain:
         state = jax.tree.map(np.asarray, self.initial)
         if any(leaf.dtype.kind not in "biuf" for leaf in jax.tree.leaves(state)):
             raise ValueError(f"The initial state must be made of numbers, not {self.initial!r}.")
+        try:
+            return self._settled(state)
+        except TypeError:  # a step written for 32 bits may not mix with a 64-bit state
+            with jax.enable_x64(False):
+                state = jax.tree.map(lambda leaf: np.asarray(jnp.asarray(leaf)), state)
+            return self._settled(state)
+
+    def _settled(self, state: Any) -> Any:
         for _ in jax.tree.leaves(state):  # a float can take a step to reach each further leaf
             result = jax.eval_shape(self._bound(self.step, state), np.uint64(0), state)
             following = self._split(result)[0]

@@ -10,6 +10,8 @@ import jregen as jg
 
 from .._files import specs
 
+_MOST_LISTED = 20  # named states whose shares are shown when no measure is given
+
 
 def estimate(options: Namespace) -> int:
     chain = _model(options)
@@ -17,7 +19,11 @@ def estimate(options: Namespace) -> int:
         name: getattr(options, name) for name in ("cycles", "steps", "rtol", "atol", "max_steps")
     }
     results = jg.estimate(
-        chain, _measures(options, chain), key=options.key, start=_start(options), **length
+        chain,
+        _measures(options, chain, getattr(chain, "states", [])),
+        key=options.key,
+        start=_start(options),
+        **length,
     )
     _show(results, options)
     stops = {result.stopped for result in results.values()}
@@ -26,7 +32,12 @@ def estimate(options: Namespace) -> int:
 
 def exact(options: Namespace) -> int:
     chain = _model(options)
-    _show(jg.exact(chain, _measures(options, chain), start=_start(options)), options)
+    _show(
+        jg.exact(
+            chain, _measures(options, chain, getattr(chain, "states", [])), start=_start(options)
+        ),
+        options,
+    )
     return 0
 
 
@@ -36,7 +47,8 @@ def analyze(options: Namespace) -> int:
         role: int(x) if x.isdigit() else x for role, x in given.items() if x is not None
     }
     recording = jg.load_trace(options.trace, encoding=options.encoding, **columns)
-    _show(jg.analyze(recording, _measures(options, None), start=_start(options)), options)
+    seen = list(dict.fromkeys(recording.states[0].tolist()))
+    _show(jg.analyze(recording, _measures(options, None, seen), start=_start(options)), options)
     return 0
 
 
@@ -85,7 +97,7 @@ def _start(options: Namespace) -> Any:
     return None if options.start is None else specs.literal(options.start)
 
 
-def _measures(options: Namespace, chain: Any) -> dict[str, Any]:
+def _measures(options: Namespace, chain: Any, states: Any) -> dict[str, Any]:
     names = [] if chain is None else [*chain.rewards, *chain.labels]
     method = specs.method_from(options.method)
 
@@ -99,8 +111,8 @@ def _measures(options: Namespace, chain: Any) -> dict[str, Any]:
     def target(text: str) -> Any:
         if text in names or specs.names_function(text):
             return reward(text)
-        states = specs.items(text)
-        return states[0] if len(states) == 1 and isinstance(states[0], str) else states
+        listed = specs.items(text)
+        return listed[0] if len(listed) == 1 and isinstance(listed[0], str) else listed
 
     earned = 1 if options.reward is None else reward(options.reward)
     measures: dict[str, Any] = {f"mean of {x}": jg.Mean(reward(x), method) for x in options.mean}
@@ -118,7 +130,9 @@ def _measures(options: Namespace, chain: Any) -> dict[str, Any]:
         )
     if options.reward is not None and not options.hitting:
         measures[f"mean of {options.reward}"] = jg.Mean(earned, method)
-    defaults = [name for name in names if name not in ("init", "deadlock")] or ["state"]
+    defaults = [name for name in names if name not in ("init", "deadlock")]
+    is_named = 0 < len(states) <= _MOST_LISTED and isinstance(states[0], str)
+    defaults = defaults or (states if is_named else ["state"])
     return measures or {f"mean of {name}": jg.Mean(reward(name), method) for name in defaults}
 
 

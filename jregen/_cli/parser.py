@@ -9,7 +9,8 @@ _EXIT_CODES = """exit codes: 0 done; 1 a cell failed, a file could not be read o
 stopped at its cap; 2 bad input; 130 interrupted"""
 _REWARDS = """A REWARD is the name of a reward, label or state; 'state' for the state's own number;
 a list by state such as 0,1,2; a mapping such as up=1,down=0; or module:function. A TARGET is a
-label, or states such as 7,8. With no measure, you get the mean of every named reward."""
+label, '!label' for leaving it, or states such as 7,8. With no measure, you get the mean of every
+named reward, label or state."""
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._chains.loops import masked, widen
 from .segment_tally import multiply
-from .tally import Block, Entries, Table, Tally
+from .tally import Block, Carry, Entries, Table, Tally
 
 
 class EdgeTally(Tally):
@@ -30,10 +30,20 @@ class EdgeTally(Tally):
         return not self.sampled
 
     def entries(self, pending: Any, block: Block) -> tuple[Any, Entries]:
-        values = {"n": jnp.ones(block.active.shape)}
-        if self.sampled:
-            values |= {"h": block.steps.holding, "hh": block.steps.holding**2}
-        return pending, Entries(block.steps.edge, block.active, masked(block.active, values))
+        values = masked(block.active, self._values(block))
+        return pending, Entries(block.steps.edge, block.active, values)
+
+    def add(self, carry: Carry, block: Block, given: Any = None) -> Carry:
+        # Idle steps go to the last row, which saves masking each column.
+        kind = jnp.where(block.active, block.steps.edge, self.edges)
+        return Carry(None, self._add(carry.sums, Entries(kind, block.active, self._values(block))))
+
+    def table(self, carry: Carry) -> Table:
+        return {name: sums.at[-1].set(0) for name, sums in carry.sums.items()}
+
+    def _values(self, block: Block) -> Table:
+        held = {"h": block.steps.holding, "hh": block.steps.holding**2} if self.sampled else {}
+        return {"n": jnp.ones(block.active.shape), **held}
 
     def summarise(self, block: Block) -> Array:
         return block.steps.edge

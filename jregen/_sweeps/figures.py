@@ -22,6 +22,7 @@ STYLE = {
     "legend.frameon": False,
     "font.size": 9,
 }
+_COLOURS = [*(f"C{index}" for index in range(10)), "black", "gold", "navy", "lime", "maroon"]
 _MOST_PANELS = 12
 _BUDGETS = ("cycles", "steps", "mean_steps")
 
@@ -51,7 +52,8 @@ def _legend(figure: Figure) -> Figure:
 
 
 def _colour(summary: Summary, method: str) -> str:
-    return f"C{list(dict.fromkeys(row['method'] for row in summary.rows)).index(method) % 10}"
+    methods = list(dict.fromkeys(row["method"] for row in summary.rows))
+    return _COLOURS[methods.index(method) % len(_COLOURS)]
 
 
 def _grouped(summary: Summary, apart_from: tuple[str, ...]) -> dict[str, list[dict[str, Any]]]:

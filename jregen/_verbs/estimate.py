@@ -123,7 +123,7 @@ class _Run:
         if is_hopeless or (needed > room and room < max(cap / 20, 4 * lengths.max())):
             self._stop(
                 "max_steps",
-                f"The run stopped short of its goal, which would take about {needed:.1g} more "
+                f"The run stopped short of its goal, which would take about {needed:.0e} more "
                 f"steps, with a cap of {cap:,} (max_steps). Raise it or ask for less; for a value "
                 "near 0, use atol.",
             )

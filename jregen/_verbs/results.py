@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -41,8 +42,9 @@ class Estimate:
         if all(np.isnan(leaf).all() for leaf in jax.tree.leaves(self.stderr)):
             raise ValueError("No standard errors were computed: use replicate(..., stderr=True).")
         margin = jax.tree.map(lambda x: half_width(x, self.degrees_of_freedom, level), self.stderr)
-        low = jax.tree.map(lambda value, x: value - x, self.value, margin)
-        return low, jax.tree.map(lambda value, x: value + x, self.value, margin)
+        side = lambda value, x, sign: np.where(np.isinf(x), 0, value)[()] + sign * x
+        low, high = (jax.tree.map(partial(side, sign=sign), self.value, margin) for sign in (-1, 1))
+        return low, high
 
     def __repr__(self) -> str:
         how = f"{self.method!r}" + ("" if self.start is None else f", start {self.start!r}")

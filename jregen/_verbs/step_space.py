@@ -254,6 +254,8 @@ class StepSpace(Space):
         return listed if len(listed) == len(marked) else marked
 
     def _named(self, name: str, known: Mapping[str, Any]) -> Any:
+        if name.startswith("!") and name[1:] in self.chain.labels:
+            return lambda state: ~self.predicate(name[1:])(state)
         if name not in known:
             raise ValueError(f"The model has nothing named {name!r}. {suggest(name, known)}")
         return known[name]

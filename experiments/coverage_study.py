@@ -10,6 +10,7 @@ import jregen as jg
 REPLICATIONS = 4000
 CYCLES = (30, 100, 300, 1000, 3000, 10_000)
 V, HIT = jg.VarianceConstant, [7, 8]
+QUEUE_CONSTANT = 2 * 0.2 * 1.2 / 0.8**4  # of the number in an M/M/1 queue at load 0.2
 is_met = lambda share: 0.935 <= share <= 0.965
 
 
@@ -35,21 +36,26 @@ def study(chain, start, measures, truths=None):
         row(name, *cells, *[""] * (len(CYCLES) - len(cells)))
 
 
-def joint_covariance():
-    """Its interval rests on eighth moments. The figure is that of the worst entry."""
+def heavy_tailed():
+    """These need far more cycles. For a matrix, the figure is that of the worst entry."""
     chain = jg.dtmc([[0.2, 0.3, 0.5], [0.4, 0.3, 0.3], [0.3, 0.4, 0.3]])
-    heading("JointCovariance, three states", "10,000", "30,000")
-    for method in (jg.Standard(), jg.Splitting(0)):
-        measure, options = (
-            jg.JointCovariance([0, 1, 3], method),
-            {"key": 0, "start": 2, "stderr": True},
-        )
-        truth = jg.exact(chain, measure, start=2)
-        runs = [
-            jg.replicate(chain, measure, cycles=cycles, replications=2000, **options)
-            for cycles in (10_000, 30_000)
-        ]
-        row(method, *(f"{covered(run, truth).mean(axis=0).min():.1%}" for run in runs))
+    heading("measure and method", "cycles", "coverage over 2,000 replications")
+    options = {"key": 0, "replications": 2000, "stderr": True}
+    bounded = jg.dtmc([[0, 0.5, 0.5], [0, 0, 1], [0.4, 0.3, 0.3]])
+    cases = {
+        "Standard()": (chain, jg.Standard(), 50_000),
+        "Splitting(0)": (chain, jg.Splitting(0), 50_000),
+        "Standard(), cycles of at most 3 steps": (bounded, jg.Standard(), 3000),
+    }
+    for name, (model, method, cycles) in cases.items():
+        measure = jg.JointCovariance([0, 1, 3], method)
+        runs = jg.replicate(model, measure, start=2, cycles=cycles, **options)
+        share = covered(runs, jg.exact(model, measure, start=2)).mean(axis=0).min()
+        row(f"JointCovariance, {name}", f"{cycles:,}", f"{share:.1%}")
+    for cycles in (60_000, 250_000):
+        runs = jg.replicate(jg.models.mg1(0.2, levels=16), V("customers"), cycles=cycles, **options)
+        share = covered(runs, QUEUE_CONSTANT).mean()
+        row("M/G/1 VarianceConstant, Permuted()", f"{cycles:,}", f"{share:.1%}")
 
 
 def main():
@@ -102,9 +108,9 @@ def main():
         jg.models.mg1(0.2, levels=16),
         None,
         queue,
-        dict(zip(queue, [0.25, 2 * 0.2 * 1.2 / 0.8**4], strict=True)),
+        dict(zip(queue, [0.25, QUEUE_CONSTANT], strict=True)),
     )
-    joint_covariance()
+    heavy_tailed()
     heading("cyclic design", "time 20,000")
     phases = [jax.jit(phase) if callable(phase) else phase for phase in THREE_PHASES]
     cycle = jax.jit(three_phase_cycle)

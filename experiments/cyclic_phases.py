@@ -7,7 +7,7 @@ from reporting import heading, row, variance
 
 import jregen as jg
 
-TIME, KEYS = 20_000, 500
+TIME, KEYS = 20_000, 200
 
 
 def busy_period(key):

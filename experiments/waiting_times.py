@@ -6,7 +6,7 @@ from reporting import coverage_over_keys, covered, heading, mean, row
 import jregen as jg
 
 
-def main():
+def stopping():
     heading("load 0.9", "coverage over 1,000 keys", "mean steps")
     busy = jg.models.mm1_waiting(0.9)
     row(
@@ -15,6 +15,9 @@ def main():
             lambda key: jg.estimate(busy, jg.Mean("wait"), key=key, rtol=0.05), 9, 1000
         ),
     )
+
+
+def quantiles():
     measures = {
         f"{p} quantile": (jg.Quantile("wait", p), np.log(0.8 / (1 - p)) / 0.2)
         for p in (0.5, 0.9, 0.99)
@@ -24,12 +27,21 @@ def main():
         jg.models.mm1_waiting(0.8),
         {name: measure for name, (measure, _) in measures.items()},
     )
-    runs = [jg.estimate(queue, asked, key=key, cycles=100_000) for key in range(1000)]
-    heading("load 0.8, 100,000 cycles", "closed form", "mean over 1,000 keys", "coverage")
-    for name, (_, truth) in measures.items():
-        share = np.mean([covered(run[name], truth) for run in runs])
-        row(name, f"{truth:.5g}", mean([run[name].value for run in runs]), f"{share:.1%}")
+    heading("load 0.8", "cycles", "closed form", "mean of 1,000 replications", "coverage")
+    for cycles, names in ((50_000, list(asked)), (200_000, ["0.99 quantile"])):
+        wanted = {name: asked[name] for name in names}
+        runs = jg.replicate(queue, wanted, key=0, cycles=cycles, replications=1000, stderr=True)
+        for name, run in runs.items():
+            truth = measures[name][1]
+            row(
+                name,
+                f"{cycles:,}",
+                f"{truth:.5g}",
+                mean(run.value),
+                f"{covered(run, truth).mean():.1%}",
+            )
 
 
 if __name__ == "__main__":
-    main()
+    stopping()
+    quantiles()

@@ -65,7 +65,7 @@ def plus_minus(value: float, margin: float) -> str:
     if not (0 < margin < math.inf and math.isfinite(value)):
         return f"{value:.10g} ± {margin:g}"
     place = math.floor(math.log10(margin)) - 1
-    if place >= -8 and abs(value) < 1e12 and place < 10:
+    if place >= -7 and abs(value) < 1e12 and place < 10:
         decimals = max(-place, 0)
         return f"{round(value, -place):,.{decimals}f} ± {round(margin, -place):,.{decimals}f}"
     digits = math.floor(math.log10(max(abs(value), margin))) - place

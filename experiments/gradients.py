@@ -39,6 +39,7 @@ def main():
     heading("model", "method", "largest bias, in standard errors", "coverage", "variance ratio")
     queue = jg.models.mmc(0.5, levels=16)
     cases = {
+        "Erlang, s = 50, v = 25, long": (*erlang(50), 25, 30_000, jg.Permuted()),
         "Erlang, s = 50, v = 25": (*erlang(50), 25, 5_000, jg.Permuted()),
         "Erlang, s = 50, v = 15": (*erlang(50), 15, 500, jg.Permuted()),
         "random chain, 50 parameters": (*random_chain(), None, 1_000, jg.SemiRegenerative()),

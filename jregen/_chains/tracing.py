@@ -25,7 +25,7 @@ class _Computation:
     def __init__(self, jaxpr: core.Jaxpr, structure: Any) -> None:
         self.jaxpr, self.structure = jaxpr, structure
         digest = hashlib.blake2b(str(jaxpr).encode())
-        _digest_constants(jaxpr, digest)
+        _digest_constants(jaxpr, (), digest)  # its own constants are inputs
         self._identity = (digest.digest(), structure)
 
     def __hash__(self) -> int:
@@ -35,19 +35,18 @@ class _Computation:
         return isinstance(other, _Computation) and self._identity == other._identity
 
 
-def _digest_constants(jaxpr: Any, digest: Any) -> None:
+def _digest_constants(jaxpr: Any, constants: Any, digest: Any) -> None:
     """Add the values that a printed jaxpr rounds or leaves out."""
-    values = list(getattr(jaxpr, "consts", ()))
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-    for value in values + [atom.val for atom in atoms if isinstance(atom, core.Literal)]:
+    for value in [*constants, *(atom.val for atom in atoms if isinstance(atom, core.Literal))]:
         is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
     for equation in jaxpr.eqns:
         for parameter in equation.params.values():
             for inner in parameter if isinstance(parameter, tuple) else (parameter,):
                 if isinstance(inner, core.Jaxpr | core.ClosedJaxpr):
-                    _digest_constants(inner, digest)
+                    _digest_constants(inner, getattr(inner, "consts", ()), digest)
 
 
 class Traced(eqx.Module):

@@ -90,7 +90,7 @@ def read_market(path: Path) -> Matrix:
         check_size(max(rows, columns), entries)
         if entries > path.stat().st_size:
             raise ValueError(f"The file is too short for the {entries:,} entries that it claims.")
-        return Matrix(io.mmread(source()))
+        return Matrix(io.mmread(source(), spmatrix=False))
     except OverflowError as error:
         raise ValueError(f"A number exceeds the limit of the format: {error}") from None
 

@@ -43,7 +43,7 @@ def main():
         "Erlang, s = 50, v = 25": (*erlang(50), 25, 5_000, jg.Permuted()),
         "Erlang, s = 50, v = 15": (*erlang(50), 15, 500, jg.Permuted()),
         "random chain, 50 parameters": (*random_chain(), None, 1_000, jg.SemiRegenerative()),
-        "M/M/1 by from_step": (queue, "customers", 0, 5_000, jg.Permuted()),
+        "M/M/1 by from_step": (queue, "customers", 0, 20_000, jg.Permuted()),
     }
     for name, (chain, reward, start, cycles, method) in cases.items():
         truth = (
@@ -52,18 +52,20 @@ def main():
             else jg.exact(chain, jg.Gradient(reward))
         )
         truth = columns(jax.tree.map(lambda leaf: np.asarray(leaf)[None], truth))
+        has_errors = truth.size < 50  # replaying 50 gradients at once is slow
         measures = {m: jg.Gradient(reward, m) for m in (jg.Standard(), method)}
         runs = jg.replicate(
-            chain, measures, key=0, start=start, cycles=cycles, replications=1000, stderr=True
+            chain, measures, key=0, start=start, cycles=cycles, replications=1000, stderr=has_errors
         )
         standard = columns(next(iter(runs.values())).value)
         for used, run in runs.items():
-            values, (low, high) = columns(run.value), map(columns, run.interval())
+            values, coverage = columns(run.value), ""
+            if has_errors:
+                low, high = map(columns, run.interval())
+                coverage = f"{((low <= truth) & (truth <= high)).mean():.1%}"
             bias = np.abs((values - truth).mean(0) / values.std(0) * np.sqrt(1000)).max()
             ratio = variance_ratio(standard[:, 0], values[:, 0]) if used is method else 1
-            row(
-                name, used, f"{bias:.1f}", f"{((low <= truth) & (truth <= high)).mean():.1%}", ratio
-            )
+            row(name, used, f"{bias:.1f}", coverage, ratio)
 
 
 if __name__ == "__main__":

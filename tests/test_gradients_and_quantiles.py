@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from gradients import erlang, random_chain
-from helpers import agrees
+from helpers import agrees, quiet
 from jax.flatten_util import ravel_pytree
 
 import jregen as jg
@@ -35,6 +35,15 @@ def test_gradients(make):
     )
     assert all(agrees(flattened(estimate), truth) for estimate in found.values())
     assert not agrees(flattened(found["best"]), 1.3 * truth)
+
+
+@quiet
+def test_many_small_solves_side_by_side():
+    """A library solve deadlocks here on two cores."""
+    chain, reward = random_chain()
+    measure = jg.Gradient(reward, jg.SemiRegenerative())
+    runs = jg.replicate(chain, measure, key=0, cycles=20, replications=64, stderr=True)
+    assert runs.value.shape == runs.stderr.shape == (64, 10, 5) and np.isfinite(runs.value).all()
 
 
 def test_a_gradient_from_log_probabilities():

@@ -194,7 +194,7 @@ def startup(rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=[*WORKLOADS, "startup"])
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     print(platform.machine(), f"{numba.get_num_threads()} threads", jax.__version__, jax.devices())
     print("Rates are in millions of steps a second.")

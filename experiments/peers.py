@@ -4,6 +4,7 @@ Each uses all cores, an inline SplitMix64 and a branch-free step. Where it pays,
 interleaves several replications, so that it does not wait on each step's lookup.
 """
 
+import functools
 import random
 
 import numpy as np
@@ -67,6 +68,7 @@ def close_cycle(sums, lane, reward, duration, ends):
     sums[4, lane] += closed_t * closed_t
 
 
+@functools.cache
 def birth_death_program(continuous):
     columns = 3 if continuous else 1
 

@@ -49,8 +49,10 @@ class EdgeTally(Tally):
         return block.steps.edge
 
     def absorb(self, table: Table, summary: Array, path_counts: Array) -> Table:
-        counts = jnp.broadcast_to(path_counts, summary.shape)
-        return {"n": table["n"].at[summary.ravel()].add(counts.ravel(), mode="promise_in_bounds")}
+        counts = table["n"]
+        for edges in summary:
+            counts = counts.at[edges].add(path_counts, mode="promise_in_bounds")
+        return {"n": counts}
 
 
 class EdgeFeatures(eqx.Module):

@@ -20,7 +20,7 @@ from .measures import by_name, like
 from .plans import Plan
 
 _BATCH_BYTES = 2**28
-_LEAP_FROM = 200  # cycles in a replication, or that many times 20 steps
+_LEAP_FROM = 4000  # steps in a replication
 
 
 def replicate(
@@ -87,9 +87,7 @@ class _Replications:
 
     def run(self, seeds: np.ndarray, budget: Budget) -> list[findings.Finding]:
         # Leaping changes the rounding, so only the budget of one replication may decide it.
-        is_long = (
-            np.ndim(budget.limit) == 0 and min(budget.cycles, budget.limit // 20) >= _LEAP_FROM
-        )
+        is_long = self.program.can_leap and np.ndim(budget.limit) == 0 and self._is_long(budget)
         prepare = lambda program: host.leaping(program, self.engine) if is_long else program
         is_cut = budget.cycles == UNLIMITED
         if is_cut and not all(tally.whole_cycles for tally in self.plan.tallies):
@@ -103,6 +101,12 @@ class _Replications:
             findings.finding(self.plan, index, reading, clock.cycles, clock.steps_in_cycles)
             for index, reading in enumerate(readings)
         ]
+
+    def _is_long(self, budget: Budget) -> bool:
+        if budget.limit < _LEAP_FROM:
+            return False
+        # Many cycles settle it without the pilot run that guesses their length.
+        return budget.cycles >= 1000 or budget.cycles * self.plan.space.cycle_steps >= _LEAP_FROM
 
     def _batches(self, seeds: np.ndarray, budget: Budget) -> Iterator[Jobs]:
         """A replay keeps each replication's table between the passes, so it takes few at a time."""

@@ -44,6 +44,7 @@ def main():
         "Erlang, s = 50, v = 15": (*erlang(50), 15, 500, jg.Permuted()),
         "random chain, 50 parameters": (*random_chain(), None, 1_000, jg.SemiRegenerative()),
         "M/M/1 by from_step": (queue, "customers", 0, 20_000, jg.Permuted()),
+        "M/M/1 by from_step, long": (queue, "customers", 0, 80_000, jg.Permuted()),
     }
     for name, (chain, reward, start, cycles, method) in cases.items():
         truth = (

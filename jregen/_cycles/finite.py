@@ -11,7 +11,7 @@ from .._chains.rewards import Reward
 from .._chains.walks import FiniteWalk
 from .._tallies.columns import Product
 from .._tallies.edge_tally import EdgeFeatures, EdgeTally
-from .._tallies.probes import Coin, Lookup, Probe
+from .._tallies.probes import Coin, Enters, Lookup, Probe
 from .._types import State
 from . import traps
 from .cycles import Feature, MarkedStates, MarkedTree, Scores, SimulatedCycles
@@ -57,10 +57,12 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
         if split is None and restart is None and self.recurrent.sum() > 1:
             out = slice(*self.moves.offsets[root : root + 2])
             self.leaving = float(self.moves.chance[out] @ (self.moves.target[out] != root))
-        if split is None:
+        if split is not None:
+            self.regenerates = Coin(Lookup(split))
+        elif self.source.size < SMALL:
             self.regenerates = self.lookup(np.arange(self.moves.size) == root, "target")
         else:
-            self.regenerates = Coin(Lookup(split))
+            self.regenerates = Enters(np.int32(root))
 
     def walk(self) -> FiniteWalk:
         return FiniteWalk.on(self.moves, self.root)

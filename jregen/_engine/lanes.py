@@ -11,7 +11,7 @@ from .._jax.policy import policy_of
 from .._tallies.clock import Clock
 from .._types import PyTree
 from .program import Jobs, Lanes, Program, Reduce, Status, advance, collect
-from .resources import batch_size, memory_for_lanes
+from .resources import batch_size
 
 NARROW_STEPS = 2**31  # past this, and a chunk more, path counts could outgrow 32 bits
 
@@ -30,44 +30,15 @@ def rows_of(jobs: Jobs, numbers: np.ndarray) -> Jobs:
     return rows
 
 
-def _batches_shape(device: jax.Device, width: int) -> tuple[int, int]:
+def batches_shape(device: jax.Device, width: int) -> tuple[int, int]:
     """A GPU takes one wide batch a call, and a CPU all its small ones."""
     policy = policy_of(device)
     batch = batch_size(policy, width)
     return 1 if policy.is_wide else -(-width // batch), batch
 
 
-def _blank_lanes(program: Program, width: int) -> PyTree:
+def blank_lanes(program: Program, width: int) -> PyTree:
     return jax.tree.map(lambda x: np.broadcast_to(x, (width, *np.shape(x))), program.blank())
-
-
-def width_that_fits(
-    program: Program, jobs: Jobs, reduce: Reduce, device: jax.Device, width: int
-) -> int:
-    """Halve `width` until the compiler's own figures for both kernels fit the device."""
-    like = lambda shape: jax.tree.map(lambda x: np.broadcast_to(x[0], shape + x.shape[1:]), jobs)
-    while True:
-        lanes, shape, zero = (
-            _blank_lanes(program, width),
-            _batches_shape(device, width),
-            np.int64(0),
-        )
-        calls: dict[Callable[..., PyTree], tuple[PyTree, ...]] = {
-            advance: (lanes, program, like((width,))._replace(context=None), zero, zero),
-            collect: (
-                (lanes, like((width,))),
-                program,
-                reduce,
-                np.zeros(shape, np.int32),
-                zero,
-                like(shape),
-            ),
-        }
-        needed = max(kernels.bytes_needed(f, device, *arguments) for f, arguments in calls.items())
-        room, least = memory_for_lanes(device), policy_of(device).least_batch
-        if needed <= room or width <= least:
-            return width
-        width = max(width >> (-(-needed // room) - 1).bit_length(), least)
 
 
 class DeviceLanes:
@@ -76,7 +47,7 @@ class DeviceLanes:
 
     def __init__(self, program: Program, reduce: Reduce, device: jax.Device, jobs: Jobs) -> None:
         self._program, self._reduce, self._device = program, reduce, device
-        self._place(_blank_lanes(program, jobs.seed.size), jobs)
+        self._place(blank_lanes(program, jobs.seed.size), jobs)
 
     def advance(self, wanted: int, blocks: int) -> Status:
         inputs = self._jobs._replace(context=None), np.int64(wanted), np.int64(blocks)
@@ -98,7 +69,7 @@ class DeviceLanes:
 
     def collect(self, done: np.ndarray, jobs: Jobs, following: np.ndarray) -> tuple[Clock, PyTree]:
         """The results of the lanes `done`, which go on to the `following` of `jobs`."""
-        shape, parts = _batches_shape(self._device, self._jobs.seed.size), []
+        shape, parts = batches_shape(self._device, self._jobs.seed.size), []
         for low in range(0, done.size, shape[0] * shape[1]):
             count = min(done.size - low, shape[0] * shape[1])
             # The last lane fills the rest, and so is collected more than once.

@@ -1,6 +1,7 @@
 """The compiled part of a run: advance all lanes, and collect those that have finished."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, UInt64
 from .._chains.walks import FiniteWalk, Walk
 from .._jax import policy
 from .._jax.arrays import AnyArray
+from .._jax.jaxprs import pruned
 from .._jax.loops import add_by_lane, is_small, map_cheaply, one_kernel, select, take
 from .._tallies.clock import UNLIMITED, Budget, Clock, Count, digest_paths
 from .._tallies.probes import Probe
@@ -191,7 +193,9 @@ def advance(
     lanes: Lanes, program: Program, jobs: Jobs, wanted: Array, blocks: Array
 ) -> tuple[Lanes, tuple[Status, Array]]:
     """Run about `blocks` blocks, or until `wanted` lanes are ready. Also says which are."""
-    block = program._step_block if program.summaries is None else program._leap_block
+    block = partial(
+        pruned, program._step_block if program.summaries is None else program._leap_block
+    )
     ready = lambda lanes: lanes.landed | lanes.clock.done(jobs.budget)
     at_once = max(policy.current().steps_a_check // program.walk.length, 1)
 
@@ -224,7 +228,7 @@ def collect(
     @jax.jit  # traced once, for its shapes and for the loop
     def finish(batch: Lanes, jobs: Jobs) -> tuple[Clock, PyTree]:
         if program.summaries is not None:
-            batch = program._step_block(batch, jobs)
+            batch = pruned(program._step_block, batch, jobs)
         one = lambda lane, extra: reduce(program._tables(lane), lane.clock.cycles * 1.0, extra)
         return batch.clock, jax.vmap(one)(batch, jobs.context)
 

@@ -68,12 +68,3 @@ def memory_for_lanes(device: jax.Device) -> int:
         return _HOST_BYTES
     # Half is left to the user's own arrays.
     return (device.memory_stats() or {}).get("bytes_limit", _CARD_BYTES) // 2
-
-
-def lane_count(device: jax.Device, jobs: int, lane_bytes: int, is_one_kernel: bool) -> int:
-    policy = policy_of(device)
-    most = policy.most_lanes if is_one_kernel else policy.most_lanes_unstaged
-    lanes = policy.least_batch
-    while lanes < min(most, jobs) and 2 * lanes * lane_bytes <= memory_for_lanes(device):
-        lanes *= 2
-    return lanes

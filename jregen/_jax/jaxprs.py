@@ -6,8 +6,10 @@ from typing import TypeAlias, cast
 import jax
 import numpy as np
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from .._types import PyTree
+from .loops import Tree
 
 Values: TypeAlias = Sequence[PyTree]  # arrays, tracers or literals
 Atom: TypeAlias = core.Var | core.Literal
@@ -46,3 +48,13 @@ def dtype_of(atom: Atom) -> np.dtype:
 
 def shape_of(atom: Atom) -> tuple[int, ...]:
     return cast(jax.core.ShapedArray, atom.aval).shape
+
+
+def pruned(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """`function(*arguments)`, less all that its result does not need.
+
+    JAX prunes nothing inside a `while_loop`, and XLA nothing that enters a marked call.
+    """
+    closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+    jaxpr = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))[0]
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, closed.consts))

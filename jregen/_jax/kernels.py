@@ -23,6 +23,7 @@ def compiler_options(platform: str) -> dict[str, int | str]:
         return {}
     # Host threads already fill the cores; splitting a kernel among them only adds hand-overs.
     return {
+        "xla_backend_optimization_level": 2,  # runs as fast as level 3, and compiles sooner
         "xla_cpu_prefer_vector_width": 512,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     }

@@ -89,6 +89,11 @@ class Method:
         return None
 
     @property
+    def only_multiplies(self) -> bool:
+        """Whether it keeps the return state's cycles, and changes at most their products."""
+        return self.rearrangement is self
+
+    @property
     def implied_start(self) -> State:
         """The return state that the method names, or None."""
         return None

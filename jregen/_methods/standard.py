@@ -19,3 +19,7 @@ class Standard(Method):
     """
 
     serves = ~Form(0)
+
+    @property
+    def only_multiplies(self) -> bool:
+        return True

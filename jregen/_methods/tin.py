@@ -36,8 +36,7 @@ class Tin(Method):
 
     def __post_init__(self) -> None:
         inner = self.method
-        # These are the methods that keep the return state's cycles and only estimate products.
-        if not (isinstance(inner, Method) and Form.SCORE in inner.serves):
+        if not (isinstance(inner, Method) and inner.only_multiplies):
             raise ValueError(
                 f"Tin takes Standard, Paired, Permuted or SemiRegenerative, not {inner!r}."
             )

@@ -15,6 +15,7 @@ from .._cycles.finite import FiniteCycles
 from .._engine import host
 from .._engine.program import Jobs, Program
 from .._engine.resources import Engine, worker_devices
+from .._engine.widths import pooled_cpu_lanes
 from .._errors import StepLimitError
 from .._estimator import Estimator
 from .._jax import kernels, streams
@@ -28,7 +29,7 @@ from .review import reviewed_drafts
 
 _TABLE_BYTES = 2**28  # for all groups, which limits their number where a table is large
 _LEAP_FROM = 2**25  # steps in a round; below this the extra compilation does not pay
-_LONG_CYCLE = 10**4  # steps; wide batches of such cycles would mostly wait for their slowest lane
+_LONG_CYCLE = 1000  # steps; a round of such cycles ends with a long wait for its last lanes
 
 
 class OutOfSteps(Exception):
@@ -56,18 +57,13 @@ class Pool:
         self._is_wide = policy_of(self._device).is_wide
         self._most_lanes = max(16, _TABLE_BYTES // path.table_bytes)
         groups = min(512 if isinstance(path.cycles, FiniteCycles) else 1024, self._most_lanes)
-        self._usual_lanes = self._most_lanes if self._is_wide else self._cpu_lanes(groups)
+        self._usual_lanes = self._most_lanes
+        if not self._is_wide:
+            share = groups // len(worker_devices(engine))
+            self._usual_lanes = pooled_cpu_lanes(path.program, share, lambda: path.model.mean_steps)
         self._cycles = np.zeros(groups)
         self._groups: list[dict[str, np.ndarray]] = []
         self._lanes_used = self.longest = 0
-
-    def _cpu_lanes(self, groups: int) -> int:
-        """At a round's end, all lanes wait for the longest cycle. So they are as few as can keep a
-        core busy, unless a step is several kernels, whose launches only many lanes pay for."""
-        many = groups // len(worker_devices(self._engine))
-        if not self.path.program.walk.is_one_kernel:
-            return 32 if self.path.model.mean_steps > _LONG_CYCLE else many
-        return 64
 
     @property
     def cycles(self) -> int:
@@ -126,7 +122,7 @@ class Pool:
         evenly = lambda cycles, lanes: cycles // lanes + (np.arange(lanes) < cycles % lanes)
         if self._is_wide:
             return evenly(cycles, lanes)
-        is_tapered = self.cycle_steps > _LONG_CYCLE / 10 and not self.path.cycles.dependent
+        is_tapered = self.cycle_steps > _LONG_CYCLE and not self.path.cycles.dependent
         if not (is_tapered and cycles >= 2 * lanes and 12 * lanes <= self._most_lanes):
             return np.tile(evenly(cycles, lanes), 1 + has_reserve)
         # The last quarter goes in short lanes, so that none is left running long alone.

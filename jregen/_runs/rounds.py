@@ -117,7 +117,10 @@ class _Rounds:
         for pool, cycles in zip(self.pools, lacking, strict=True):
             # Rounds grow gradually, since early error bars are rough and Ctrl-C loses a round.
             least = max(_SMALL_ROUND, _IDLE_LANES * pool.longest)
-            steps = min(max(least, 7 * pool.steps), _LARGEST_ROUND, 0.75 * self._room)
+            steps: float = min(max(least, 7 * pool.steps), _LARGEST_ROUND)
+            if cycles * pool.cycle_steps < 2 * steps:  # the rest would be too small a round
+                steps *= 2
+            steps = min(steps, 0.75 * self._room)
             filling = min(1024, 0.5 * self._room / pool.cycle_steps)  # a cycle for every lane
             cycles = min(cycles, max(steps / pool.cycle_steps, filling, 1))
             if cycles and self.goal.steps is not None:

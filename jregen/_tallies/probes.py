@@ -52,6 +52,20 @@ class Lookup(Probe):
         return True
 
 
+class Enters(Probe):
+    """Whether a step enters one state. In a large chain, a lookup would miss the cache."""
+
+    state: np.int32
+
+    def __call__(self, steps: Steps) -> Array:
+        assert steps.target is not None
+        return steps.target == self.state
+
+    @property
+    def follows_edge(self) -> bool:
+        return True
+
+
 class Held(Probe):
     """What accrues over a sampled holding time, plus what is paid at the move."""
 

@@ -8,6 +8,7 @@ from jax import lax, random
 
 import jregen as jg
 from jregen._jax import kernels, streams
+from jregen._jax.jaxprs import pruned
 from jregen._jax.staging.stages import StagedStep, can_stage
 from jregen._jax.tracing import keyed, trace
 
@@ -154,3 +155,12 @@ def test_mapped_draws_guarded_loops_and_logarithms_of_atoms():
     measures = {name: jg.Mean(lambda state, name=name: state[name]) for name in truths}
     for name, result in jg.estimate(chain, measures, key=0, cycles=50_000).items():
         assert abs(result.value - truths[name]) < 4 * result.stderr < 0.06, name
+
+
+def test_dead_code_is_pruned_inside_a_loop():
+    def block(x):
+        return jax.jit(lambda x: (x + 1, jnp.sin(x)))(x)[0]
+
+    loop = lambda body: str(jax.make_jaxpr(lambda x: lax.while_loop(lambda x: x < 3, body, x))(0.0))
+    assert "sin" in loop(block) and "sin" not in loop(lambda x: pruned(block, x))
+    assert pruned(block, 1.0) == 2

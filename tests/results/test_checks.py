@@ -12,7 +12,7 @@ from helpers import agrees
 from scipy import signal
 
 import jregen as jg
-from jregen._engine import host, lanes
+from jregen._engine import lanes, pace
 
 U = jax.random.uniform
 STATE = jg.Mean(itself)
@@ -223,7 +223,7 @@ def test_stragglers_run_alone_to_the_same_result(monkeypatch):
     queue = jg.models.mm1_waiting(0.9)
     run = lambda: jg.replicate(queue, STATE, key=0, cycles=50, replications=60, engine=engine).value
     wide = run()
-    monkeypatch.setattr(host, "_LONELY_SECONDS", 1e-3)
+    monkeypatch.setattr(pace, "_LONELY_SECONDS", 1e-3)
     monkeypatch.setattr(
         lanes.DeviceLanes, "keep", lambda lanes, kept: (widths.append(kept.size), keep(lanes, kept))
     )

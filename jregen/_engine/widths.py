@@ -1,0 +1,66 @@
+"""How many lanes a thread advances together."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from .._jax import kernels
+from .._jax.policy import policy_of
+from .._tallies.replay import Replay
+from .._types import PyTree
+from .lanes import batches_shape, blank_lanes
+from .program import Jobs, Program, Reduce, advance, collect
+from .resources import memory_for_lanes
+
+_POOLED_LANES = 64  # enough to keep a core busy, where a step is one kernel
+_LONG_CYCLE = 10**4  # steps; wide batches of such cycles would mostly wait for their slowest lane
+
+
+def lane_width(program: Program, jobs: Jobs, reduce: Reduce, device: jax.Device, most: int) -> int:
+    """A power of two, which passes `most` only to reach the next."""
+    policy = policy_of(device)
+    limit = policy.most_lanes if program.walk.is_one_kernel else policy.most_lanes_unstaged
+    if not policy.is_wide and program.widest_stack > 2:
+        limit //= 2  # to stay in the cache
+    each = _lane_bytes(program) + sum(x.nbytes for x in jax.tree.leaves(jobs)) // jobs.seed.size
+    width = policy.least_batch
+    while width < min(limit, most) and 2 * width * each <= memory_for_lanes(device):
+        width *= 2
+    return _width_that_fits(program, jobs, reduce, device, width) if policy.is_wide else width
+
+
+def pooled_cpu_lanes(program: Program, share: int, cycle_steps: Callable[[], float]) -> int:
+    """At a round's end, all lanes wait for the longest cycle. So they are as few as can keep a
+    core busy, unless a step is several kernels, whose launches need a thread's whole `share`."""
+    if program.walk.is_one_kernel:
+        return _POOLED_LANES
+    return _POOLED_LANES // 2 if cycle_steps() > _LONG_CYCLE else share
+
+
+def _lane_bytes(program: Program) -> int:
+    """Roughly the memory of one lane: its state twice over, and a block of its entries."""
+    held = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(program.blank()))
+    tallies = [tally.tally if isinstance(tally, Replay) else tally for tally in program.tallies]
+    columns = sum(int(np.prod(shape)) for tally in tallies for shape in tally.shapes.values())
+    step_bytes = 16 * (columns + 4)  # two floats a column, and a few columns for the walk itself
+    return 2 * held + program.walk.length * step_bytes
+
+
+def _width_that_fits(
+    program: Program, jobs: Jobs, reduce: Reduce, device: jax.Device, width: int
+) -> int:
+    """Halve `width` until the compiler's own figures for both kernels fit the device."""
+    like = lambda shape: jax.tree.map(lambda x: np.broadcast_to(x[0], shape + x.shape[1:]), jobs)
+    while True:
+        lanes, shape, zero = blank_lanes(program, width), batches_shape(device, width), np.int64(0)
+        batches = np.zeros(shape, np.int32)
+        calls: dict[Callable[..., PyTree], tuple[PyTree, ...]] = {
+            advance: (lanes, program, like((width,))._replace(context=None), zero, zero),
+            collect: ((lanes, like((width,))), program, reduce, batches, zero, like(shape)),
+        }
+        needed = max(kernels.bytes_needed(f, device, *arguments) for f, arguments in calls.items())
+        room, least = memory_for_lanes(device), policy_of(device).least_batch
+        if needed <= room or width <= least:
+            return width
+        width = max(width >> (-(-needed // room) - 1).bit_length(), least)

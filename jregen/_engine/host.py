@@ -163,24 +163,25 @@ class _Worker:
         self._run, self._policy = run, policy_of(device)
         self.job = run.take(run.width)
         self._lanes = DeviceLanes(program, reduce, device, rows_of(run.jobs, self.job))
-        self._pace = Pace(run.width, run.program.walk.length, run.chunk)
+        self._pace = Pace(jax.tree.structure(program), run.width, program.walk.length, run.chunk)
+        self._was_lonely = False
         self._reported = 0  # of the steps that the lanes' clocks hold
 
     def turn(self) -> None:
         """Advance the lanes, collect those that are ready, and report."""
         width, pace, has_waiting = self.job.size, self._pace, self._run.has_waiting
-        wanted = _ceil_div(width, pace.refills) if has_waiting else width
         began = time.perf_counter()
-        status = self._lanes.advance(wanted, pace.blocks)
-        if status.ready < wanted:
-            pace.after_whole_call(time.perf_counter() - began)
+        status = self._lanes.advance(pace.spare(has_waiting), pace.blocks)
+        seconds = time.perf_counter() - began
+        pace.called(seconds, int(status.blocks), width, int(status.idled))
         # Narrowing compiles anew, so it must shed at least three quarters of the lanes.
         few = batch_size(self._policy, width)
         is_lonely = not has_waiting and 0 < width - status.ready <= few <= width / 4
-        narrows = pace.has_long_been(is_lonely)
+        narrows = is_lonely and pace.narrowing_pays(seconds * self._was_lonely)
+        self._was_lonely = is_lonely
         taken, self._reported = int(status.steps) - self._reported, int(status.steps)
         progress = Progress(taken, 0, status.furthest, status.is_stalled, status.cut_short)
-        if status.ready >= wanted or narrows:
+        if status.ready == width or pace.spare(has_waiting) <= 0 or narrows:
             progress = self._collect(progress)
         self._run.report(progress)
         if narrows:
@@ -190,11 +191,10 @@ class _Worker:
 
     def _collect(self, progress: Progress) -> Progress:
         """Store the results of the lanes that are ready, and give them their next jobs."""
-        run, lanes = self._run, self._lanes
+        run, lanes, began = self._run, self._lanes, time.perf_counter()
         done = np.flatnonzero(lanes.ready() & (self.job >= 0))
         if not done.size:
             return progress
-        self._pace.before_refill()
         # A lane that leaps takes its last block as it is collected.
         before = None if run.program.summaries is None else int(lanes.steps()[done].sum())
         finished, self.job[done] = self.job[done], run.take(done.size)
@@ -203,7 +203,8 @@ class _Worker:
         last = Status.of(clock, Budget(*(x[finished] for x in run.jobs.budget)), clock.met)
         before = int(last.steps) if before is None else before
         self._reported -= before
-        self._pace.after_refill()
+        batches = _ceil_div(done.size, batch_size(self._policy, self.job.size))
+        self._pace.refilled(time.perf_counter() - began, batches)
         return Progress(
             progress.steps + int(last.steps) - before,
             done.size,

@@ -49,8 +49,8 @@ class DeviceLanes:
         self._program, self._reduce, self._device = program, reduce, device
         self._place(blank_lanes(program, jobs.seed.size), jobs)
 
-    def advance(self, wanted: int, blocks: int) -> Status:
-        inputs = self._jobs._replace(context=None), np.int64(wanted), np.int64(blocks)
+    def advance(self, spare: int, blocks: int) -> Status:
+        inputs = self._jobs._replace(context=None), np.int64(spare), np.int64(blocks)
         self._lanes, (status, self._ready) = self._call(advance, self._lanes, *inputs)
         status = fetch(status)
         if status.is_faulty:

@@ -1,40 +1,52 @@
-"""How long a thread's calls last and how soon it refills its lanes, by the clock on the wall."""
+"""How long a thread's calls last, and when it refills or narrows its lanes, by measured costs.
 
-import time
+A refill comes once the lanes that wait for it have wasted as much time as it takes. Likewise a
+narrower kernel is compiled once stragglers have wasted about as much as that takes.
+"""
 
+import statistics
+from collections import defaultdict, deque
+from collections.abc import Hashable
+
+from .._tallies.clock import UNLIMITED
 from .lanes import NARROW_STEPS
-from .resources import REFILLS
 
 _FIRST_CALL_STEPS = 2**19  # over all lanes; a short start, doubled while calls stay quick
 _CALL_SECONDS = 0.05  # how long Ctrl-C may have to wait
-_REFILL_SECONDS = 0.015  # a few times what one costs the host
-_LONELY_SECONDS = 1.0  # after this, compiling for a few stragglers alone pays
+_REFILL_SECONDS = 1e-3  # a first guess
+_LONELY_SECONDS = 1.0
+
+# By kind of program, over all its runs: the time in which only a few lanes were still moving.
+_lonely_seconds: dict[int, float] = defaultdict(float)
 
 
 class Pace:
-    def __init__(self, width: int, block_steps: int, chunk: int | None) -> None:
+    def __init__(self, kind: Hashable, width: int, block_steps: int, chunk: int | None) -> None:
         steps = min(chunk or _FIRST_CALL_STEPS // width, NARROW_STEPS)
         self.blocks = max(-(-steps // block_steps), 1)  # in a call
-        self.refills = REFILLS  # in a turn of all lanes
-        self._is_fixed = chunk is not None
-        self._crowded_at = self._refilled_at = time.perf_counter()
+        self._kind, self._is_fixed = hash(kind), chunk is not None
+        self._refills = deque([_REFILL_SECONDS] * 2, maxlen=5)  # a median forgets the compiling
+        self._block_seconds = float("inf")  # of one lane
+        self._idled = 0
 
-    def after_whole_call(self, seconds: float) -> None:
-        if not self._is_fixed and seconds < _CALL_SECONDS / 2:
+    def spare(self, has_waiting: bool) -> int:
+        """The blocks that ready lanes may still idle, in all, before they are refilled."""
+        if not has_waiting:
+            return UNLIMITED
+        # A refill also cuts a call in two, which costs about as much again.
+        return int(2 * statistics.median(self._refills) / self._block_seconds) + 1 - self._idled
+
+    def called(self, seconds: float, blocks: int, width: int, idled: int) -> None:
+        self._idled += idled
+        if blocks:
+            self._block_seconds = min(self._block_seconds, seconds / blocks / width)
+        if blocks >= self.blocks and not self._is_fixed and seconds < _CALL_SECONDS / 2:
             self.blocks *= 2
 
-    def before_refill(self) -> None:
-        """Where one refill follows another quickly, idle lanes cost less."""
-        seconds = time.perf_counter() - self._refilled_at
-        if seconds < _REFILL_SECONDS:
-            self.refills = max(self.refills // 2, 1)
-        elif seconds > 3 * _REFILL_SECONDS:
-            self.refills = min(2 * self.refills, REFILLS)
+    def refilled(self, seconds: float, batches: int) -> None:
+        self._refills.append(seconds / batches)
+        self._idled = 0
 
-    def after_refill(self) -> None:
-        self._refilled_at = time.perf_counter()
-
-    def has_long_been(self, lonely: bool) -> bool:
-        if not lonely:
-            self._crowded_at = time.perf_counter()
-        return time.perf_counter() - self._crowded_at > _LONELY_SECONDS
+    def narrowing_pays(self, lonely_seconds: float) -> bool:
+        _lonely_seconds[self._kind] += lonely_seconds
+        return _lonely_seconds[self._kind] > _LONELY_SECONDS

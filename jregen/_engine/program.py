@@ -179,6 +179,8 @@ class Status(NamedTuple):
     is_stalled: Count  # whether a cycle has outlasted its patience
     cut_short: Count  # the cycles of a lane that met its limit before its goal, or -1
     is_faulty: Count = False  # whether the model has misbehaved
+    blocks: Count = 0  # in this call
+    idled: Count = 0  # the blocks of those that ready lanes sat out, in all
 
     @classmethod
     def of(cls, clock: Clock, budget: Budget, ready: Count) -> "Status":
@@ -190,9 +192,10 @@ class Status(NamedTuple):
 
 
 def advance(
-    lanes: Lanes, program: Program, jobs: Jobs, wanted: Array, blocks: Array
+    lanes: Lanes, program: Program, jobs: Jobs, spare: Array, blocks: Array
 ) -> tuple[Lanes, tuple[Status, Array]]:
-    """Run about `blocks` blocks, or until `wanted` lanes are ready. Also says which are."""
+    """Run about `blocks` blocks, or until all lanes are ready, or until those that are have idled
+    for `spare` blocks in all. Also says which are ready."""
     block = partial(
         pruned, program._step_block if program.summaries is None else program._leap_block
     )
@@ -204,14 +207,19 @@ def advance(
             return block(lanes, jobs)
         return lax.fori_loop(0, at_once, lambda _, lanes: block(lanes, jobs), lanes)
 
-    _, lanes = lax.while_loop(
-        lambda loop: (loop[0] < blocks) & (ready(loop[1]).sum() < wanted),
-        lambda loop: (loop[0] + at_once, between_checks(loop[1])),
-        (0, lanes),
-    )
+    def goes_on(loop: tuple[Array, Array, Lanes]) -> Array:
+        taken, idled, lanes = loop
+        return (taken < blocks) & (idled < spare) & ~ready(lanes).all()
+
+    def onward(loop: tuple[Array, Array, Lanes]) -> tuple[Array, Array, Lanes]:
+        taken, idled, lanes = loop
+        return taken + at_once, idled + at_once * ready(lanes).sum(), between_checks(lanes)
+
+    zero = jnp.zeros((), jnp.int64)
+    taken, idled, lanes = lax.while_loop(goes_on, onward, (zero, zero, lanes))
     status = Status.of(lanes.clock, jobs.budget, ready(lanes))
     is_faulty = jnp.any(program.walk.faulty(lanes.state))
-    return lanes, (status._replace(is_faulty=is_faulty), ready(lanes))
+    return lanes, (status._replace(is_faulty=is_faulty, blocks=taken, idled=idled), ready(lanes))
 
 
 def collect(

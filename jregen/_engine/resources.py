@@ -9,7 +9,7 @@ import jax
 from .._errors import whole_number
 from .._jax.policy import Policy, policy_of
 
-REFILLS = 8  # while jobs wait, lanes are refilled as early as when one in this many is ready
+REFILLS = 8  # batches in which a wide device collects all its lanes
 _HOST_BYTES = 2**28  # for the lanes of one thread; modest, since every core has a thread
 _CARD_BYTES = 2**32  # a cautious guess, where a device does not report its memory
 

@@ -23,6 +23,7 @@ SAMPLING_VERSION = 3
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2^64 over the golden ratio
 _SPLIT = np.uint64(0xD1B54A32D192ED03)  # keeps a key's children apart from its own draws
+_MULTIPLIER = np.uint64(0xD1342543DE82EF95)  # odd, so no two words share a product
 _ONE = np.uint64(0x3FF0000000000000)  # the bits of the float 1
 
 
@@ -95,6 +96,14 @@ def child(word: Array, position: Array | np.ndarray | int) -> Array:
     return word_at(word ^ _SPLIT, position)
 
 
+def split_off(word: Array, position: Array | np.ndarray | int) -> Array:
+    """The word of a key's child. It only ever seeds draws, which mix it, so it needs no mixing.
+
+    The product, which siblings share, keeps the order of two splits from commuting.
+    """
+    return word * _MULTIPLIER + word_at(jnp.asarray(_SPLIT), position)
+
+
 def folded(word: Array, data: Array | int) -> Array:
     return mix((word ^ ~_SPLIT) + jnp.asarray(data).astype(jnp.uint64) * _GAMMA)
 
@@ -114,7 +123,7 @@ def _positions(shape: tuple[int, ...]) -> Array:
 _SPLITMIX = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: _halves(mix(seed.astype(jnp.uint64))),
-    split=lambda key, shape: _halves(child(_whole(key), _positions(shape))),
+    split=lambda key, shape: _halves(split_off(_whole(key), _positions(shape))),
     random_bits=lambda key, width, shape: word_at(_whole(key), _positions(shape)).astype(
         f"uint{width}"
     ),

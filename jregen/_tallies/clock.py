@@ -10,6 +10,8 @@ from .._jax.loops import tight_scan
 from .._types import PyTree
 
 UNLIMITED = 2**62  # sums of two counts still fit in 64 bits
+_BITS = 10  # of a position in a block, which has at most 512 steps
+_MASK = 2**_BITS - 1
 
 # One number for all lanes, or one for each, on the host or traced. NumPy and JAX share no type.
 Count: TypeAlias = Any
@@ -70,19 +72,17 @@ class Clock(NamedTuple):
             earliest = tight_scan(sooner, first + length + 1, (regenerates, positions))[0]
             first = jnp.where(self.opened < 0, earliest, 0)
 
-        def step(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
-            (count, latest, end), (regenerates, position) = carry, inputs
-            closes = regenerates & (position > first) & (position <= end)
-            count += closes
-            meets = closes & ((count >= cycles_left) | (position >= steps_left))
-            return (
-                count,
-                jnp.where(closes, position, latest),
-                jnp.where(meets, position, end),
-            ), None
+        # Three counts share a word: a loop with one result runs in place, as one pass.
+        unpacked = lambda word: (word >> 2 * _BITS, (word >> _BITS) & _MASK, word & _MASK)
 
-        zero = jnp.zeros_like(room)
-        (count, latest, end), _ = tight_scan(step, (zero, zero, room), (regenerates, positions))
+        def step(word: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+            (count, _, end), (regenerates, position) = unpacked(word), inputs
+            closes = regenerates & (position > first) & (position <= end)
+            meets = (count + 1 >= cycles_left) | (position >= steps_left)
+            closed = (count + 1) << 2 * _BITS | position << _BITS | jnp.where(meets, position, end)
+            return jnp.where(closes, closed, word), None
+
+        count, latest, end = unpacked(tight_scan(step, room, (regenerates, positions))[0])
         opens = (first > 0) & (first <= end)
         opened = jnp.where(opens, self.steps + first, self.opened)
         clock = Clock(

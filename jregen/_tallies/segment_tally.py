@@ -186,9 +186,8 @@ class SegmentTally(Tally):
 
     def _take(self, carry: Carry, row: Row) -> tuple[Carry, Entries]:
         cut = lambda: self._cut(carry.pending, row.piece, row.active)
-        pending, entries = cut()
-        if entries.kind is not None:
-            entries = stored(lambda: cut()[1])  # it has many readers
+        # The entries have many readers, and what is pending only one.
+        pending, entries = cut()[0], stored(lambda: cut()[1])
         values = self._with_products(entries).values
         if entries.kind is None:
             return Carry(pending, {x: sums + values[x] for x, sums in carry.sums.items()}), entries

@@ -1,3 +1,4 @@
+import itertools
 from fractions import Fraction
 
 import jax
@@ -84,9 +85,14 @@ def test_keys_give_independent_uniforms():
     def draws(word):
         key = streams.key_from(word)
         keys = [key, *jax.random.split(key), jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)]
+        keys += [x for child in keys[1:3] for x in jax.random.split(child)]
         return jax.numpy.concatenate([jax.random.uniform(k, (2,)) for k in keys])
 
     with jax.enable_x64(True):
         sample = np.asarray(jax.jit(jax.vmap(draws))(streams.lane_seeds(0, 0, 40_000)))
     assert stats.kstest(sample.ravel(), "uniform").pvalue > 1e-4
-    assert np.abs(np.corrcoef(sample.T) - np.eye(10)).max() < 4.5 / 200
+    assert np.abs(np.corrcoef(sample.T) - np.eye(18)).max() < 4.5 / 200
+    # Relatives' leading digits are independent, and so are digits far down.
+    for digits in (sample * 8).astype(int), (sample * 2**40).astype(int) % 8:
+        tables = [np.bincount(8 * x + y) for x, y in itertools.combinations(digits.T, 2)]
+        assert stats.chisquare(tables, axis=1).pvalue.min() > 1e-4 / len(tables)

@@ -213,7 +213,7 @@ class Scalars:
         return each(node, keys.reshape(keys.shape + (1,) * len(shape)), positions)
 
     def _on_random_split(self, equation: core.JaxprEqn, keys: np.ndarray) -> np.ndarray:
-        return self._streamed(equation, keys, streams.child, "child")
+        return self._streamed(equation, keys, streams.split_off, "child")
 
     def _on_random_bits(self, equation: core.JaxprEqn, keys: np.ndarray) -> np.ndarray:
         dtype = dtype_of(equation.outvars[0])

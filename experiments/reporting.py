@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import jregen as jg
-from jregen._results.estimate import plus_minus
+from jregen._results.display import plus_minus
 
 
 def heading(*columns):

@@ -1,12 +1,13 @@
 """An estimator: which cycles, what to tally in them, and the statistic of those sums."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ._chains.rewards import Reward
+from ._chains.structures import Structure
 from ._cycles.cycles import Accrual, Cycles, Feature, broken_tree, with_corrections
 from ._cycles.finite import FiniteCycles
 from ._methods.method import Method
@@ -22,7 +23,7 @@ from ._tallies.lagged_tally import LaggedTally
 from ._tallies.pair_tally import PairTally
 from ._tallies.segment_tally import SegmentTally
 from ._tallies.tally import Tally
-from ._types import Numbers, PyTree
+from ._types import Numbers
 
 
 class Sums(NamedTuple):
@@ -36,18 +37,20 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """The user's value is `restore(statistic * scale + offset)`. `Draft` describes the flags."""
+    """The user's value is `statistic * scale + offset`. `Draft` describes the other fields."""
 
     cycles: Cycles
     method: Method
     sums: Sums
     statistic: Statistic
-    scale: float = 1.0
-    offset: float = 0.0
-    restore: Callable[[np.ndarray], PyTree] | None = None
-    certain: bool = False
+    scale: Numbers = 1.0
+    offset: Numbers = 0.0
+    structure: Structure | None = None
+    is_entrywise: bool = False
+    levels: np.ndarray | None = None
+    certain: bool | np.ndarray = False
     counts_hits: bool = False
-    tail: float | None = None
+    tail: Numbers | None = None
     witness: "Estimator | None" = None  # its cycles are checked in place of this one's
     pilot_steps: int = 0
 
@@ -55,30 +58,44 @@ class Estimator:
         if np.any(evaluation.misplaced):
             raise broken_tree("a segment of the path")
         value, evidence = np.asarray(evaluation.value, float), np.asarray(evaluation.evidence)
-        is_finite = np.isfinite(value).reshape(*np.shape(cycles), -1).all(axis=-1)
-        if np.any(~is_finite & (evidence > 0) & (cycles > 1)):
+        in_all = lambda holds: holds.reshape(*np.shape(cycles), -1).all(axis=-1)
+        if np.any(~in_all(np.isfinite(value)) & ~in_all(~(evidence > 0)) & (cycles > 1)):
             raise ValueError(
                 "The result is not finite. A reward, score or weight was NaN or infinite in some "
                 "state, a reward table has no entry for a visited state, or no time passed."
             )
-        is_random = not self.cycles.deterministic
+        is_random, carriers = not self.cycles.deterministic, np.asarray(evaluation.carriers)
         return Draft(
             value=value * self.scale + self.offset,
             stderr=np.asarray(evaluation.stderr, float) * self.scale * is_random,
             evidence=evidence,
             freedom=np.asarray(evaluation.freedom),
-            carriers=np.asarray(evaluation.carriers),
+            carriers=carriers if self.is_entrywise else carriers.min(axis=-1),
             cycles=cycles,
             steps=steps,
             method=self.method,
             start=self.cycles.start,
             offset=self.offset,
-            certain=self.certain or not is_random,
+            certain=self.certain | (not is_random),
             counts_hits=self.counts_hits,
             tail=self.tail,
-            restore=self.restore,
+            structure=self.structure,
+            is_entrywise=self.is_entrywise,
+            levels=self.levels,
+            deviations=_deviations(evaluation),
             leaving=self.cycles.leaving,
         )
+
+
+def _deviations(evaluation: Evaluation) -> np.ndarray | None:
+    if evaluation.cross is None:
+        return None if evaluation.deviations is None else np.asarray(evaluation.deviations)
+    cross = np.nan_to_num(evaluation.cross, posinf=0, neginf=0)
+    # As correlations, so that a small entry keeps its digits beside a large one.
+    size = np.sqrt(np.maximum(np.diagonal(cross, axis1=-2, axis2=-1), 1e-300))
+    weights, vectors = np.linalg.eigh(cross / size[..., None] / size[..., None, :])
+    weights[weights < 1e-14] = 0
+    return np.sqrt(weights)[..., None] * vectors.swapaxes(-1, -2)
 
 
 def sum_up(
@@ -113,6 +130,7 @@ def witness_for(cycles: Cycles, reward: Reward, above: float | None = None) -> E
     """A plain mean on the same cycles, where a set that the user marked has to be checked."""
     if not cycles.needs_witness:
         return None
-    features = time_and(cycles, cycles.accrual(reward, centre=True, above=above))
+    earned = cycles.accrual(reward, centre=True, above=above, wide=True).feature
+    features = {TIME: cycles.time(), REWARD: earned.blended()}
     sums = sum_up(cycles, Standard(), features, squares(TIME, REWARD), corrected=False)
     return Estimator(cycles, Standard(), sums, ClassicalRatio())

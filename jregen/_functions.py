@@ -12,20 +12,34 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _EVALUATIONS = 8
 
 
+def _binds(function: Callable[..., object], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # some built-ins have no signature
+        pass
+    return True
+
+
+def takes_params(function: Callable[..., object], states: int) -> bool:
+    """Whether it needs one more argument than that many states."""
+    return not _binds(function, states) and _binds(function, states + 1)
+
+
 def check_arity(function: Callable[..., object], states: int) -> None:
     """A reward or a predicate is called with one state, or with the two ends of a move."""
-    try:
-        inspect.signature(function).bind(*range(states))
-    except ValueError:  # some built-ins have no signature
+    if _binds(function, states):
         return
-    except TypeError:
-        if states == 2:
-            raise ValueError("A TransitionReward's function takes (state, next state).") from None
+    if states == 2:
         raise ValueError(
-            "A reward or predicate takes one argument, the state. It cannot take the params: "
-            "close over their values, and add the reward's own derivative to a Gradient yourself. "
-            "For a function of (state, next state), use TransitionReward."
-        ) from None
+            "A TransitionReward's function takes (state, next state), and then params if the chain "
+            "has them."
+        )
+    raise ValueError(
+        "A reward or predicate takes one argument, the state. Only a reward on a chain with params "
+        "can take (state, params). For a function of (state, next state), use TransitionReward."
+    )
 
 
 def check_pure(

@@ -260,12 +260,15 @@ def _chain(
     totals = weights.sum(axis=1)
     chance = weights.data / np.repeat(totals, np.diff(weights.indptr))
     moves = Moves(weights.indptr.astype(np.int64), weights.indices.astype(np.int32), chance)
+    params = jax.tree.map(copy.copy, params)  # a later change to them must not reach the scores
     return FiniteChain(
         moves,
         None if holding is None else totals,
-        Vocabulary(states, dict(labels or {}), copy_rewards(rewards), still=absorbing),
+        Vocabulary(
+            states, dict(labels or {}), copy_rewards(rewards), still=absorbing, params=params
+        ),
         0 if initial is None else states.index(initial, "initial"),
         holding,
-        jax.tree.map(copy.copy, params),  # a later change to them must not reach the scores
+        params,
         build if callable(build) else None,
     )

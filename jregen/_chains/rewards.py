@@ -1,21 +1,28 @@
 """Rewards and sets of states, from the forms that users write to arrays."""
 
 import numbers
-from collections.abc import Callable, Hashable, Iterable, Mapping
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias, TypeGuard, cast, runtime_checkable
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float64
+from jaxtyping import Bool, Float64, PyTreeDef
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._errors import suggest
-from .._types import MatrixLike, State
+from .._functions import takes_params
+from .._jax.settings import own_settings
+from .._types import MatrixLike, PyTree, State
 from .frames import read_frame
 from .masks import as_mask
+from .parameters import as_parameters
 from .reward_tables import table_lumps
 from .states import MOST_SUGGESTED, States, plain
+
+_NUMERAL = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +46,19 @@ class TransitionReward:
 
 
 Reward: TypeAlias = (
-    ArrayLike | Callable[[State], object] | Mapping[State, float] | TransitionReward
-)  # ArrayLike takes in numbers and names
+    ArrayLike  # which takes in numbers and names
+    | Callable[[State], object]
+    | Callable[[State, PyTree], object]
+    | Mapping[State, object]
+    | Sequence[object]
+    | TransitionReward
+)
 MoveReward: TypeAlias = (
-    float | MatrixLike | Callable[[State, State], object] | Mapping[tuple[State, State], float]
+    float
+    | MatrixLike
+    | Callable[[State, State], object]
+    | Callable[[State, State, PyTree], object]
+    | Mapping[tuple[State, State], float]
 )
 Target: TypeAlias = Hashable | Iterable[State] | Callable[[State], object]
 
@@ -56,6 +72,22 @@ def copy_rewards(rewards: NamedRewards | None) -> dict[str, Reward]:
     return cast("dict[str, Reward]", dict(rewards or {}))
 
 
+def branches(reward: Reward) -> tuple[list[Reward], PyTreeDef] | None:
+    """The members of a list, tuple or dict of rewards, as against one of numbers by state."""
+
+    def is_reward(item: object) -> bool:
+        if isinstance(item, str):
+            return not _NUMERAL.fullmatch(item)
+        if isinstance(item, list | tuple | dict):
+            return any(map(is_reward, item.values() if isinstance(item, dict) else item))
+        return callable(item) or isinstance(item, TransitionReward)
+
+    is_container = isinstance(reward, list | tuple | dict) and not isinstance(reward, EdgeReward)
+    if not (is_container and is_reward(reward)):
+        return None
+    return jax.tree.flatten(reward, is_leaf=lambda item: item is not reward)
+
+
 @runtime_checkable
 class _ByLabel(Protocol):
     """A mapping, or a pandas series."""
@@ -65,8 +97,10 @@ class _ByLabel(Protocol):
 
 
 class EdgeReward(NamedTuple):
-    rate: Float64[np.ndarray, " states"]
-    lump: Float64[np.ndarray, " edges"] | None
+    """A reward on listed states. One with several entries has a last axis for them."""
+
+    rate: Float64[np.ndarray, " states *entries"]
+    lump: Float64[np.ndarray, " edges *entries"] | None
 
     def state_rates(self) -> np.ndarray:
         if self.lump is not None:
@@ -83,8 +117,19 @@ class Vocabulary:
     rewards: Mapping[str, Reward] = field(default_factory=dict)
     partial: bool = False
     still: Bool[np.ndarray, " states"] | None = None  # these never move; their loop is a device
+    params: PyTree = None
+
+    def bound(self, function: Callable[..., object], states: int) -> Callable[..., object]:
+        """A reward as a function of that many states alone."""
+        if self.params is None or not takes_params(function, states):
+            return function
+        with own_settings():
+            params = as_parameters(self.params)
+        return lambda *given: function(*given, params)
 
     def reward(self, reward: Reward, source: np.ndarray, target: np.ndarray) -> EdgeReward:
+        if isinstance(reward, EdgeReward):
+            return reward
         if isinstance(reward, str) and reward in self.rewards:
             reward = self.rewards[reward]
         if not isinstance(reward, TransitionReward):
@@ -140,7 +185,7 @@ class Vocabulary:
         elif isinstance(reward, _ByLabel):
             rates = self._by_label(reward)
         elif callable(reward):
-            rates = self.states.evaluate(reward, np.arange(size))
+            rates = self.states.evaluate(self.bound(reward, 1), np.arange(size))
         else:
             rates = self._by_index(reward)
         if not np.isfinite(rates).all():
@@ -168,7 +213,7 @@ class Vocabulary:
             ) from None
         if values.ndim == 0:
             return np.full(len(self.states), values)
-        return values[self._positions(values.shape, 1)]
+        return values[self.positions(values.shape, 1)]
 
     def _lumps(self, reward: MoveReward, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         if isinstance(reward, numbers.Real):
@@ -184,12 +229,12 @@ class Vocabulary:
         if callable(reward):
             size = len(self.states)
             distinct, edge = np.unique(source.astype(np.int64) * size + target, return_inverse=True)
-            return self.states.evaluate(reward, *np.divmod(distinct, size))[edge]
+            return self.states.evaluate(self.bound(reward, 2), *np.divmod(distinct, size))[edge]
         matrix = sparse.csr_array(reward) if sparse.issparse(reward) else np.asarray(reward, float)
-        positions = self._positions(matrix.shape, 2)
+        positions = self.positions(matrix.shape, 2)
         return np.asarray(matrix[positions[source], positions[target]], float).ravel()
 
-    def _positions(self, shape: tuple[int, ...], ndim: int) -> np.ndarray:
+    def positions(self, shape: tuple[int, ...], ndim: int) -> np.ndarray:
         """Where each state stands in an array of rewards."""
         size, labels = len(self.states), self.states.numbers
         if not self.partial and shape == (size,) * ndim:

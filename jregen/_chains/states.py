@@ -109,7 +109,8 @@ class States:
                 return np.array([float(value) for value in values])  # type: ignore[arg-type]
             except (TypeError, ValueError):
                 raise ValueError(
-                    f"A reward or predicate must return one number per state, not {values[0]!r}."
+                    f"A reward or predicate must return one number per state, not {values[0]!r}. "
+                    "Only Mean and Discounted take arrays and pytrees."
                 ) from None
 
         count = indices[0].size

@@ -109,8 +109,17 @@ class BoundStep(NamedTuple):
     step: Keyed
     params: tuple[PyTree, ...]  # none or one
 
-    def __call__(self, word: Array, state: State) -> PyTree:
-        return self.step(word, state, *self.params)
+    def __call__(self, word: Array, state: State, params: PyTree = None) -> PyTree:
+        """Other `params` must have the shapes and types of the chain's."""
+        return self.step(word, state, *(self.params if params is None else [params]))
+
+
+class Move(NamedTuple):
+    state: State
+    following: State
+    duration: Array
+    word: Array  # the random bits that made it
+    params: PyTree = None
 
 
 class Mover:
@@ -127,8 +136,12 @@ class Mover:
             vars(chain)["_runs"] = {"version": version}
         self._runs = vars(chain)["_runs"]
 
-    def __call__(self, word: Array, state: State) -> tuple[State, Array]:
-        following, duration = self._chain.unpack(self.bound(word, state))
+    @property
+    def params(self) -> PyTree:
+        return self.bound.params[0] if self.bound.params else None
+
+    def __call__(self, word: Array, state: State, params: PyTree = None) -> tuple[State, Array]:
+        following, duration = self._chain.unpack(self.bound(word, state, params))
         return cast_like(following, state), jnp.asarray(duration, jnp.float64)
 
     @property

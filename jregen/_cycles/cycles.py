@@ -1,17 +1,18 @@
 """What measures and methods may ask of a path that is cut into cycles, whatever made it."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from .._chains.rewards import Reward, Target
+from .._chains.structures import Structure
 from .._chains.walks import Walk
 from .._tallies.columns import Product, within
 from .._tallies.probes import One, Probe
-from .._types import PyTree, State
+from .._types import Numbers, PyTree, State
 
 MOST_VISITED = 32  # states marked by default: their table of 1,024 kinds still fits in a cache
 
@@ -26,6 +27,15 @@ class Feature(abc.ABC):
         """Its covariance with `other` inside a step, if expected holding times hide one."""
         return None
 
+    def blended(self) -> "Feature":
+        """One number that varies with all its entries, for the checks to watch."""
+        return self
+
+
+def blend(size: int) -> np.ndarray:
+    """Uneven weights, under which entries with a fixed total do not cancel."""
+    return np.sqrt(np.arange(1.0, size + 1))
+
 
 class UnitTime(Feature):
     def probe(self) -> Probe:
@@ -36,25 +46,29 @@ class Accrual(NamedTuple):
     """A feature that holds (reward - offset) / scale."""
 
     feature: Feature
-    offset: float = 0.0
-    scale: float = 1.0
-    constant: bool = False  # known to be the same in every state
+    offset: Numbers = 0.0
+    scale: Numbers = 1.0
+    constant: bool | np.ndarray = False  # known to be the same in every state
+    structure: Structure | None = None  # where it has several entries, as the others then do
 
 
 class Scores(NamedTuple):
-    """Derivatives by the flattened parameters, and a function that restores their structure."""
+    """Derivatives by the flattened parameters. The slopes are those that no density holds."""
 
     score: Feature
-    restore: Callable[[np.ndarray], PyTree]
-    slopes: tuple[Feature, Feature] | None = None  # of reward and time, where no density has them
+    structure: Structure
+    reward_slope: Feature | None = None
+    time_slope: Feature | None = None
 
 
 class Bins(NamedTuple):
+    """`value` is the reward less `offset`, and less its bin's entry in `bases`."""
+
     bin: Probe
-    size: int
+    bases: np.ndarray
     value: Probe
     offset: float
-    extreme: int = -1  # the last bin that can be reached on the level's side, if known
+    extremes: tuple[int, int] = (-1, -1)  # the first and last bins that can be reached, if known
 
 
 class MarkedTree(NamedTuple):
@@ -95,18 +109,21 @@ class Cycles(abc.ABC):
     def time(self) -> Feature: ...
 
     @abc.abstractmethod
-    def accrual(self, reward: Reward, centre: bool, above: float | None = None) -> Accrual:
-        """`centre` shifts the reward so that squares do not cancel. `above` makes an indicator."""
+    def accrual(
+        self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
+    ) -> Accrual:
+        """`centre` shifts the reward so that squares do not cancel. `above` makes an indicator.
+        With `wide`, the reward may have several entries."""
 
     @abc.abstractmethod
     def hit(self, target: Target) -> Feature: ...
 
     @abc.abstractmethod
-    def scores(self, reward: Reward) -> Scores: ...
+    def scores(self, reward: Reward, accrual: Accrual, above: float | None) -> Scores: ...
 
     @abc.abstractmethod
-    def bins(self, reward: Reward, level: float) -> Bins:
-        """Bins of the reward's values, narrowest near its quantile of that `level`."""
+    def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
+        """Bins of the reward's values, narrowest near its quantiles of those `levels`."""
 
     @abc.abstractmethod
     def pair(self, states: list[State]) -> Probe | None:

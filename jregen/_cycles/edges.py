@@ -9,9 +9,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._chains.rewards import EdgeReward, Reward, Target, Vocabulary
+from .._chains.structures import Structure
+from .._chains.wide_rewards import wide_reward
 from .._tallies.probes import Held, Probe
-from .._types import State
-from .binning import BINS, bin_scale, squash
+from .._types import Numbers, State
+from .binning import BINS, Scale
 from .cycles import (
     MOST_VISITED,
     Accrual,
@@ -81,25 +83,32 @@ class EdgeCycles(Cycles):
         """The feature's mean on each edge."""
         return feature.total if isinstance(feature, EdgeFeature) else np.ones(self.source.size)
 
-    def accrual(self, reward: Reward, centre: bool, above: float | None = None) -> Accrual:
-        rate, lump = resolved = self._resolve(reward)
+    def accrual(
+        self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
+    ) -> Accrual:
+        resolved, structure = self._resolve_wide(reward) if wide else (self._resolve(reward), None)
+        rate, lump = resolved
         if above is not None:
             rate = (resolved.state_rates() > above) * 1.0
-        offset = float(rate[self.root]) if centre else 0.0
-        constant = lump is None and np.ptp(rate[self.recurrent]) == 0
-        rate = np.where(self.recurrent, rate - offset, 0)
-        largest = max(np.abs(rate).max(), 0 if lump is None else np.abs(lump).max())
+        offset = rate[self.root] * centre
+        largest_lump = 0 if lump is None else np.abs(lump).max(axis=0)
+        constant = (np.ptp(rate[self.recurrent], axis=0) == 0) & (largest_lump == 0) & centre
+        rate = np.where(self.recurrent, (rate - offset).T, 0).T
+        largest = np.maximum(np.abs(rate).max(axis=0), largest_lump)
         scale = 2.0 ** np.frexp(largest)[1]  # a power of two costs no digits
-        mean = (rate / scale)[getattr(self, self.paid)]
-        feature = EdgeFeature(
+        feature = self.earning(EdgeReward(rate, lump), scale)
+        return Accrual(feature, offset, scale, constant, structure)
+
+    def earning(self, reward: EdgeReward, scale: Numbers) -> EdgeFeature:
+        mean = (reward.rate / scale)[getattr(self, self.paid)]
+        return EdgeFeature(
             self,
-            mean if self.duration is None else mean * self.duration,
-            None if lump is None else lump / scale,
+            mean if self.duration is None else (mean.T * self.duration).T,
+            None if reward.lump is None else reward.lump / scale,
         )
-        return Accrual(feature, offset, scale, bool(constant) and centre)
 
     def has_lumps(self, reward: Reward) -> bool:
-        return self._resolve(reward).lump is not None
+        return self._resolve_wide(reward)[0].lump is not None
 
     def hit(self, target: Target) -> Feature:
         return EdgeFeature(self, lump=self.names.subset(target, "The target")[self.target] * 1.0)
@@ -116,18 +125,16 @@ class EdgeCycles(Cycles):
         nodes = self._chosen_states(states, limit)
         return MarkedStates(len(nodes), self._marks(nodes))
 
-    def bins(self, reward: Reward, level: float) -> Bins:
+    def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
         rate = self._resolve(reward).state_rates()
         distinct, rank = np.unique(rate, return_inverse=True)
-        centre, reach = bin_scale(rate[self.source], self._time_by_edge, level)
+        scale = Scale.around(rate[self.source], self._time_by_edge, levels)
+        excess, bases = rate - scale.centres[0], np.zeros(distinct.size)
         if distinct.size > BINS:
-            rank = squash((rate - centre) / reach)
-        index, value = (
-            self.lookup(rank.astype(np.int32), self.paid),
-            self.lookup(rate - centre, self.paid),
-        )
-        extreme = (np.max if level > 0.5 else np.min)(rank[self.recurrent])
-        return Bins(index, min(distinct.size, BINS), value, centre, int(extreme))
+            (rank, excess), bases = scale.locate(rate), scale.bases
+        index, value = (self.lookup(x, self.paid) for x in (rank.astype(np.int32), excess))
+        extremes = int(rank[self.recurrent].min()), int(rank[self.recurrent].max())
+        return Bins(index, bases, value, float(scale.centres[0]), extremes)
 
     @property
     def is_tree(self) -> bool:
@@ -139,6 +146,9 @@ class EdgeCycles(Cycles):
 
     def _resolve(self, reward: Reward) -> EdgeReward:
         return self.names.reward(reward, self.source, self.target)
+
+    def _resolve_wide(self, reward: Reward) -> tuple[EdgeReward, Structure | None]:
+        return wide_reward(self.names, reward, self.source, self.target)
 
     def _listed(self, states: list[State]) -> list[int]:
         """The return state, then the others of `states` that a run can visit."""

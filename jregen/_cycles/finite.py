@@ -6,15 +6,16 @@ import numpy as np
 
 from .._chains.finite import FiniteChain
 from .._chains.moves import SMALL
-from .._chains.parameters import unflattener
 from .._chains.rewards import Reward
+from .._chains.structures import Structure
 from .._chains.walks import FiniteWalk
+from .._chains.wide_rewards import reward_slopes
 from .._tallies.columns import Product
 from .._tallies.edge_tally import EdgeFeatures, EdgeTally
 from .._tallies.probes import Coin, Enters, Lookup, Probe
 from .._types import State
 from . import traps
-from .cycles import Feature, MarkedStates, MarkedTree, Scores, SimulatedCycles
+from .cycles import Accrual, Feature, MarkedStates, MarkedTree, Scores, SimulatedCycles
 from .edges import EdgeCycles, EdgeFeature
 
 _PATIENCE = 10**7  # steps; a large chain gets 100 for each state, since its cycles are longer
@@ -90,9 +91,13 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
                 return Lookup(by_state, "source")  # a smaller table misses the cache less
         return Lookup(values, by)
 
-    def scores(self, reward: Reward) -> Scores:
+    def scores(self, reward: Reward, accrual: Accrual, above: float | None) -> Scores:
         move, exit = self.chain.scores
-        return Scores(EdgeFeature(self, -exit, move + exit), unflattener(self.params))
+        scores = Scores(EdgeFeature(self, -exit, move + exit), Structure.of(self.params))
+        slopes = reward_slopes(self.names, reward, self.source, self.target)
+        if slopes is None:
+            return scores
+        return scores._replace(reward_slope=self.earning(slopes, accrual.scale))
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         if self.moves is not self.chain.moves or not self.chain.is_unichain:

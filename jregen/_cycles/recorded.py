@@ -103,20 +103,23 @@ class RecordedCycles(EdgeCycles):
 
     def lookup(self, values: np.ndarray, by: str = "edge") -> Probe:
         self.signals.append(values if by == "edge" else values[getattr(self, by)])
-        return Signal(len(self.signals) - 1)
+        return Signal(len(self.signals) - 1, values.shape[1:])
 
-    def accrual(self, reward: Reward, centre: bool, above: float | None = None) -> Accrual:
+    def accrual(
+        self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
+    ) -> Accrual:
         constant = centre and isinstance(reward, numbers.Real)
-        return super().accrual(reward, centre, above)._replace(constant=constant)
+        return super().accrual(reward, centre, above, wide)._replace(constant=constant)
 
     def varies_in_sets(self, reward: Reward) -> bool:
-        rate, lump = self._resolve(reward)
-        return lump is not None or bool(np.ptp(rate[self._opens]) > 0)
+        rate, lump = self._resolve_wide(reward)[0]
+        return lump is not None or bool(np.ptp(rate[self._opens], axis=0).any())
 
-    def bins(self, reward: Reward, level: float) -> Bins:
-        return super().bins(reward, level)._replace(extreme=-1)  # values may lie beyond the record
+    def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
+        # Values may lie beyond the record.
+        return super().bins(reward, levels)._replace(extremes=(-1, -1))
 
-    def scores(self, reward: Reward) -> Scores:
+    def scores(self, reward: Reward, accrual: Accrual, above: float | None) -> Scores:
         raise ValueError("Gradient needs a model with params; a recorded path has none.")
 
     def cycle_sums(self, feature: Feature) -> np.ndarray:

@@ -4,19 +4,21 @@ import numbers
 from collections.abc import Callable, Mapping
 from functools import reduce
 from operator import and_
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTreeDef
 from numpy.typing import DTypeLike
 
-from .._chains.rewards import Reward, Target, TransitionReward
+from .._chains.parameters import as_parameters
+from .._chains.rewards import Reward, Target, TransitionReward, branches
 from .._chains.states import plain
-from .._chains.step import StepChain
+from .._chains.step import Move, StepChain
+from .._chains.structures import Structure
 from .._errors import suggest
-from .._functions import check_arity
+from .._functions import check_arity, takes_params
 from .._jax.tracing import trace_pure
 from .._types import PyTree, State
 
@@ -25,8 +27,12 @@ Named = TypeVar("Named")
 
 
 class StepReward(NamedTuple):
-    rate: OfState
-    lump: Callable[[State, State], Array] | None = None
+    """Both parts give one number, or a vector of the entries of `structure`."""
+
+    rate: Callable[[State, PyTree], Array]  # of a state and the params
+    lump: Callable[[Move], Array] | None = None
+    structure: Structure | None = None
+    takes_params: bool = False
 
 
 def same(state: State, other: PyTree) -> Array:
@@ -55,14 +61,14 @@ def is_state(chain: StepChain, value: object) -> bool:
 
 
 def scalar(
-    chain: StepChain, function: Callable[..., object], role: str, dtype: DTypeLike, arity: int = 1
-) -> Callable[..., Array]:
-    """A user's function of that many states, traced, and checked to give one number."""
-    check_arity(function, arity)
-    traced = trace_pure(role, function, *[chain.first] * arity, always_repeat=False)
+    chain: StepChain, function: Callable[..., object], role: str, dtype: DTypeLike
+) -> OfState:
+    """A user's function of the state, traced, and checked to give one number."""
+    check_arity(function, 1)
+    traced = trace_pure(role, function, chain.first, always_repeat=False)
 
-    def checked(*states: State) -> Array:
-        value = traced(*states)
+    def checked(state: State) -> Array:
+        value = traced(state)
         if not hasattr(value, "shape") and not np.isscalar(value) or np.size(value) != 1:
             raise ValueError(f"{role} must return one number for a state, not {value!r}.")
         return jnp.asarray(value).reshape(()).astype(np.dtype(dtype))
@@ -81,25 +87,85 @@ def predicate(chain: StepChain, target: Target) -> OfState:
     return lambda state: same(state, stack(states)).any()
 
 
-def step_reward(chain: StepChain, reward: Reward, lumps: bool = True) -> StepReward:
-    """Without `lumps`, a reward that pays at moves is refused."""
+def step_reward(
+    chain: StepChain, reward: Reward, lumps: bool = True, wide: bool = False
+) -> StepReward:
+    """Without `lumps`, a reward that pays at moves is refused, and without `wide` a vector."""
+    resolved = _resolve(chain, reward)
+    if resolved.lump is not None and not lumps:
+        raise ValueError("A TransitionReward has no quantile or tail probability.")
+    if resolved.structure is not None and not wide:
+        raise ValueError(
+            "This reward must return one number for a state, not several. Only Mean and "
+            "Discounted take arrays and pytrees."
+        )
+    return resolved
+
+
+def _resolve(chain: StepChain, reward: Reward) -> StepReward:
     names: dict[str, object] = {**chain.labels, **chain.rewards}
     given = _named(chain, reward, names) if isinstance(reward, str) else reward
+    if (members := branches(cast(Reward, given))) is not None:
+        return _side_by_side([_resolve(chain, member) for member in members[0]], members[1])
     if isinstance(given, TransitionReward):
-        paid = given.reward
-        if not lumps or not (callable(paid) or isinstance(paid, numbers.Real)):
-            raise ValueError(
-                "On a from_step model a TransitionReward takes a function or a number, and "
-                "has no quantile or tail probability."
-            )
-        lump = scalar(chain, paid if callable(paid) else lambda *_: paid, "A reward", float, 2)
-        return StepReward(step_reward(chain, given.rate, lumps=False).rate, lump)
+        return _with_lumps(chain, given)
+    if not callable(given):
+        return _table(chain, given)
+    rate, structure, has_params = _traced(chain, given, 1)
+    return StepReward(rate, None, structure, has_params)
+
+
+def _traced(
+    chain: StepChain, function: Callable[..., object], states: int
+) -> tuple[Callable[..., Array], Structure | None, bool]:
+    """A flat function of that many states and the params, its structure, and if it reads them."""
+    has_params = chain.params is not None and takes_params(function, states)
+    examples = [chain.first] * states
+    if has_params:
+        examples.append(as_parameters(chain.params))
+    else:
+        check_arity(function, states)
+    traced = trace_pure("A reward", function, *examples, always_repeat=False)
+    structure = Structure.of_reward(traced.result)
+
+    def flat(*given: PyTree) -> Array:
+        params = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), given[-1])
+        value = traced.verbatim(*given[:-1], params) if has_params else traced(*given[:-1])
+        entries = [jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(value)]
+        return jnp.concatenate(entries) if structure else entries[0].reshape(())
+
+    return flat, structure, has_params
+
+
+def _with_lumps(chain: StepChain, reward: TransitionReward) -> StepReward:
+    paid, base = reward.reward, _resolve(chain, reward.rate)
+    if base.lump is not None or not (callable(paid) or isinstance(paid, numbers.Real)):
+        raise ValueError("On a from_step model a TransitionReward takes a function or a number.")
+    of_move, own, has_params = _traced(chain, paid if callable(paid) else lambda *_: paid, 2)
+    structure = Structure.shared(base.structure, own)
+    spread = lambda value: jnp.broadcast_to(value, (structure.size,) if structure else ())
     return StepReward(
-        scalar(chain, given, "A reward", float) if callable(given) else _table(chain, given)
+        lambda state, params: spread(base.rate(state, params)),
+        lambda move: spread(of_move(move.state, move.following, move.params)),
+        structure,
+        has_params or base.takes_params,
     )
 
 
-def _table(chain: StepChain, reward: object) -> OfState:
+def _side_by_side(parts: list[StepReward], tree: PyTreeDef) -> StepReward:
+    def lump(move: Move) -> Array:
+        nothing = lambda part: jnp.zeros(part.structure.size if part.structure else 1)
+        return jnp.hstack([nothing(x) if x.lump is None else x.lump(move) for x in parts])
+
+    return StepReward(
+        lambda state, params: jnp.hstack([part.rate(state, params) for part in parts]),
+        lump if any(part.lump for part in parts) else None,
+        Structure.joined(tree, [part.structure for part in parts]),
+        any(part.takes_params for part in parts),
+    )
+
+
+def _table(chain: StepChain, reward: object) -> StepReward:
     """A constant, an array by state or a mapping by state."""
     if isinstance(reward, Mapping):
         keys = stack([chain.conform(state, "The reward's key") for state in reward])
@@ -107,12 +173,14 @@ def _table(chain: StepChain, reward: object) -> OfState:
     else:
         values, index = np.asarray(reward, float), lambda state: state
         if values.ndim == 0:
-            return lambda state: jnp.asarray(values)
-        if values.ndim > 1 or not isinstance(plain(chain.first), int):
+            return StepReward(lambda state, params: jnp.asarray(values))
+        if not isinstance(plain(chain.first), int):
             raise ValueError("A reward array needs states that are whole numbers; give a function.")
+    structure = Structure.of(values[0]) if values.ndim > 1 else None
     # A state that has no entry earns NaN, which the result reports.
-    lookup = jnp.asarray(values).at
-    return lambda state: lookup[index(state)].get(mode="fill", wrap_negative_indices=False)
+    lookup = jnp.asarray(values.reshape(len(values), -1) if structure else values).at
+    rate = lambda state, params: lookup[index(state)].get(mode="fill", wrap_negative_indices=False)
+    return StepReward(rate, None, structure)
 
 
 def _named(chain: StepChain, name: str, known: Mapping[str, Named]) -> Named | OfState:

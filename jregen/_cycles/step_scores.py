@@ -5,7 +5,6 @@ it is not random or `log_prob` ignores it, it is differentiated with the random 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxtyping import Array
 
 from .._chains.parameters import as_parameters
 from .._chains.pilot import SEED
-from .._chains.step import Mover, StepChain
+from .._chains.step import Move, Mover, StepChain
 from .._jax import streams
 from .._jax.tracing import Keyed, Traced, keyed, trace
 from .._types import PyTree, State
@@ -23,13 +22,6 @@ from .._types import PyTree, State
 _TRIED = 2048  # moves; a nudge makes about 20 of them jump, if any can
 _REDRAWS = 4  # a duration that is the same in all of these counts as not random
 _NUDGE = 0.005  # of each parameter: small for curvature, large enough to meet a jump
-
-
-class Move(NamedTuple):
-    state: State
-    following: State
-    duration: Array
-    word: Array  # the random bits that made it
 
 
 @jax.jit
@@ -41,6 +33,10 @@ def evaluate_on(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function` of each row of `arguments`, as NumPy arrays, without compiling it twice."""
     examples = jax.tree.map(lambda leaf: leaf[0], arguments)
     return jax.device_get(_on_each(trace(function, *examples), *arguments))
+
+
+def _point(move: Move) -> Array:
+    return jnp.concatenate([jnp.asarray(x, float).ravel() for x in jax.tree.leaves(move.params)])
 
 
 class StepScores:
@@ -56,7 +52,16 @@ class StepScores:
 
     def score(self, move: Move) -> Array:
         given = move[: 2 + self._chain.continuous]
-        return jax.grad(lambda x: self._log_prob(self._unflatten(x), *given))(self._point)
+        return jax.grad(lambda x: self._log_prob(self._unflatten(x), *given))(_point(move))
+
+    def slope_of(self, earned: Callable[[Move], Array]) -> Callable[[Move], Array]:
+        """The derivative of what a given move earns, through the params that it reads."""
+
+        def slope(move: Move) -> Array:
+            at = lambda point: earned(move._replace(params=self._unflatten(point)))
+            return jax.jacfwd(at)(_point(move))
+
+        return slope
 
     def duration_slope(self) -> Callable[[Move], Array] | None:
         """The part of the duration's derivative that the score misses, if there is one."""
@@ -85,21 +90,21 @@ class StepScores:
         return slope
 
     def _move(self, word: Array, state: State) -> Move:
-        return Move(state, *self._mover(word, state), word)
+        return Move(state, *self._mover(word, state), word, self._mover.params)
 
     def _lacks_density(self, move: Move) -> Array:
         """By parameter, whether the score says nothing of this move's duration."""
         at = lambda duration: self.score(move._replace(duration=duration))
         others = streams.mix(move.word + np.arange(1, _REDRAWS + 1, dtype=np.uint64))
-        redrawn = jax.vmap(lambda word: self._mover(word, move.state)[1])(others)
+        redrawn = jax.vmap(lambda word: self._mover(word, move.state, move.params)[1])(others)
         # Being random is judged apart from this move's own draw, which would bias the choice.
         return (redrawn == redrawn[0]).all() | (at(2 * move.duration + 1) == at(move.duration))
 
     def _raw_step(self, key: Array, state: State, point: Array, whole: bool) -> tuple[State, Array]:
-        """The user's step at `point`. With `whole`, parameters given as ints keep their values."""
+        """The user's step at `point`. With `whole`, parameters given as ints stay ints."""
         is_kept = lambda old: whole and np.asarray(old).dtype.kind != "f"
         params = jax.tree.map(
-            lambda new, old: jnp.asarray(old) if is_kept(old) else new,
+            lambda new, old: jnp.round(new).astype(np.asarray(old).dtype) if is_kept(old) else new,
             self._unflatten(point),
             self._chain.params,
         )
@@ -139,5 +144,5 @@ class StepScores:
 
         slope = self._keyed(derivative)
         return lambda move: jnp.where(
-            self._lacks_density(move), slope(move.word, move.state, self._point), 0
+            self._lacks_density(move), slope(move.word, move.state, _point(move)), 0
         )

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._chains.parameters import unflattener
 from .._chains.pilot import Sample, StepPilot
 from .._chains.rewards import Reward, Target
-from .._chains.step import Mover, StepChain
+from .._chains.step import Move, Mover, StepChain
+from .._chains.structures import Structure
 from .._chains.walks import StepWalk
 from .._errors import StepLimitError
 from .._jax.loops import select
@@ -22,7 +22,7 @@ from .._jax.tracing import trace
 from .._tallies.probes import Probe, Signal
 from .._types import PyTree, State
 from . import traps
-from .binning import BINS, bin_scale, squash
+from .binning import Scale
 from .cycles import (
     MOST_VISITED,
     Accrual,
@@ -33,13 +33,24 @@ from .cycles import (
     Scores,
     SimulatedCycles,
     UnitTime,
+    blend,
     only_other,
 )
-from .step_functions import OfState, is_state, position, predicate, same, scalar, stack, step_reward
-from .step_scores import Move, StepScores, evaluate_on
+from .step_functions import (
+    OfState,
+    StepReward,
+    is_state,
+    position,
+    predicate,
+    same,
+    scalar,
+    stack,
+    step_reward,
+)
+from .step_scores import StepScores, evaluate_on
 
 Observer: TypeAlias = Callable[[Move], Array]
-Step: TypeAlias = Callable[[Array, State], tuple[State, Array]]  # of random bits and a state
+Step: TypeAlias = Callable[[Array, State, PyTree], tuple[State, Array]]  # of bits, state and params
 
 _SHOWN = 30  # visits that show a set to be a single state
 _AT_START, _IN_NO_SET = -1, -2  # beside the levels, which count from 0
@@ -53,6 +64,13 @@ class StepFeature(Feature):
 
     def probe(self) -> Probe:
         return self.cycles.signal(self.observer, self.shape)
+
+    def blended(self) -> Feature:
+        if not self.shape:
+            return self
+        return StepFeature(
+            self.cycles, lambda move: (self.observer(move) * blend(*self.shape)).sum()
+        )
 
 
 class StepCycles(SimulatedCycles):
@@ -130,8 +148,8 @@ class StepCycles(SimulatedCycles):
 
         def observed(word: Array, carry: tuple[State, Array]) -> tuple[PyTree, list[Array]]:
             state, sound = carry
-            following, duration = step(word, state)
-            move = Move(state, following, duration, word)
+            following, duration = step(word, state, self._mover.params)
+            move = Move(state, following, duration, word, self._mover.params)
             signals = [observe(move) for observe in self._observers]
             sound &= (duration < np.inf) & ((duration >= 0) | (self._proposal is not None))
             for leaf in jax.tree.leaves(following):
@@ -162,43 +180,57 @@ class StepCycles(SimulatedCycles):
         """What the step returns beside the state: a duration, or a log likelihood ratio."""
         return StepFeature(self, lambda move: move.duration)
 
-    def accrual(self, reward: Reward, centre: bool, above: float | None = None) -> Accrual:
-        value, lump = step_reward(self.chain, reward, lumps=above is None)
-        rate = value if above is None else _exceeds(value, jnp.asarray(float(above)))
-        offset = jnp.asarray(rate(self._origin) if centre else 0.0)
+    def accrual(
+        self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
+    ) -> Accrual:
+        rate, lump, structure, _ = self._reward(reward, above, wide)
+        offset = rate(self._origin, self._mover.params) * centre
 
         def earned(move: Move) -> Array:
-            accrued = (rate(self._paid(move)) - offset) * move.duration
-            return accrued if lump is None else accrued + lump(move.state, move.following)
+            accrued = (rate(self._paid(move), move.params) - offset) * move.duration
+            return accrued if lump is None else accrued + lump(move)
 
+        feature = StepFeature(self, earned, offset.shape)
         is_constant = centre and isinstance(reward, numbers.Real)
-        return Accrual(StepFeature(self, earned), float(offset), constant=is_constant)
+        return Accrual(feature, np.asarray(offset)[()], 1.0, is_constant, structure)
+
+    def _reward(self, reward: Reward, above: float | None, wide: bool = False) -> StepReward:
+        resolved = step_reward(self.chain, reward, above is None, wide)
+        if above is None:
+            return resolved
+        threshold = jnp.asarray(float(above))
+        exceeds = lambda value: jnp.where(jnp.isnan(value), jnp.nan, value > threshold)
+        return resolved._replace(rate=lambda *given: exceeds(resolved.rate(*given)))
 
     def hit(self, target: Target) -> Feature:
         hits = predicate(self.chain, target)
         return StepFeature(self, lambda move: hits(move.following).astype(float))
 
-    def scores(self, reward: Reward) -> Scores:
-        model = StepScores(self.chain, self._mover)
+    def scores(self, reward: Reward, accrual: Accrual, above: float | None) -> Scores:
+        assert isinstance(accrual.feature, StepFeature)
+        model, resolved = StepScores(self.chain, self._mover), self._reward(reward, above)
         by_parameter = lambda observer: StepFeature(self, observer, (model.size,))
-        scores = Scores(by_parameter(model.score), unflattener(self.params))
-        if (slope := model.duration_slope()) is None:
+        scores = Scores(by_parameter(model.score), Structure.of(self.params))
+        slopes = [model.slope_of(accrual.feature.observer)] if resolved.takes_params else []
+        if (stretch := model.duration_slope()) is not None:
+            offset = jnp.asarray(accrual.offset)
+            slopes.append(lambda x: (resolved.rate(x.state, x.params) - offset) * stretch(x))
+            scores = scores._replace(time_slope=by_parameter(stretch))
+        if not slopes:
             return scores
-        rate = step_reward(self.chain, reward).rate
-        reward_slope = lambda move: (rate(move.state) - rate(self._origin)) * slope(move)
-        return scores._replace(slopes=(by_parameter(reward_slope), by_parameter(slope)))
+        return scores._replace(reward_slope=by_parameter(lambda x: sum(f(x) for f in slopes)))
 
-    def bins(self, reward: Reward, level: float) -> Bins:
+    def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
         value = step_reward(self.chain, reward, lumps=False).rate
         try:
             sample = self._mover.pilot.sample
         except StepLimitError:  # a model with its own regenerations may hold a counter
             sample = self._mover.first_moves
-        values = np.asarray(jax.vmap(value)(sample.state))
-        centre, reach = map(jnp.asarray, bin_scale(values, sample.duration, level))
-        excess = lambda move: value(self._paid(move)) - centre
-        index = self.signal(lambda move: squash(excess(move) / reach))
-        return Bins(index, BINS, self.signal(excess), float(centre))
+        values = np.asarray(jax.vmap(value, (0, None))(sample.state, self._mover.params))
+        scale = Scale.around(values, sample.duration, levels)
+        located = lambda move: scale.locate(value(self._paid(move), move.params))
+        index, excess = self.signal(lambda x: located(x)[0]), self.signal(lambda x: located(x)[1])
+        return Bins(index, scale.bases, excess, float(scale.centres[0]))
 
     def _paid(self, move: Move) -> State:
         """The state whose reward a move earns."""
@@ -208,7 +240,7 @@ class StepCycles(SimulatedCycles):
     # What the regeneration sets hold
 
     def has_lumps(self, reward: Reward) -> bool:
-        return step_reward(self.chain, reward).lump is not None
+        return step_reward(self.chain, reward, wide=True).lump is not None
 
     @property
     def sets_are_states(self) -> bool:
@@ -222,11 +254,15 @@ class StepCycles(SimulatedCycles):
         return self.on_sets and not self.sets_are_states
 
     def varies_in_sets(self, reward: Reward) -> bool:
-        rate, lump = step_reward(self.chain, reward)
+        rate, lump, *_ = step_reward(self.chain, reward, wide=True)
         sets, moves, delegate = self._visits_to_sets
         if not sets.size:
             return False
-        earned = lambda x, y: jnp.stack([rate(x), 0.0 if lump is None else lump(x, y)])
+
+        def earned(state: State, following: State) -> Array:
+            move = Move(state, following, jnp.ones(()), jnp.uint64(0), self._mover.params)
+            return jnp.append(rate(state, move.params), 0.0 if lump is None else lump(move))
+
         others = jax.tree.map(lambda leaf: leaf[delegate], moves.state)
         own, other = (jax.vmap(earned)(x, moves.following) for x in (moves.state, others))
         return not np.array_equal(own, other, equal_nan=True)
@@ -320,7 +356,3 @@ class StepCycles(SimulatedCycles):
             return sorted(with_start)
         given = [self.chain.conform(state, "The state") for state in states]
         return given if len(given) == len(with_start) else with_start
-
-
-def _exceeds(value: OfState, threshold: Array) -> OfState:
-    return lambda state: jnp.where(jnp.isnan(value(state)), jnp.nan, value(state) > threshold)

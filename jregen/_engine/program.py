@@ -18,12 +18,12 @@ from .._jax.jaxprs import pruned
 from .._jax.loops import add_by_lane, is_small, map_cheaply, one_kernel, select, take
 from .._tallies.clock import UNLIMITED, Budget, Clock, Count, digest_paths
 from .._tallies.probes import Probe
-from .._tallies.replay import Replay, Spread
+from .._tallies.replay import Rerun
 from .._tallies.tally import Block, Carry, Table, Tally
 from .._types import PyTree, State
 
 # One lane's result, from its (tables, cycles, context). It enters a kernel, so it is a pytree.
-Reduce: TypeAlias = Callable[[list[Table | Spread], Array, PyTree], PyTree]
+Reduce: TypeAlias = Callable[[list[PyTree], Array, PyTree], PyTree]
 # Each path's regenerations as `digest_paths` packs them, and each tally's own summary of it.
 Summaries: TypeAlias = tuple[Array, list[PyTree]]
 
@@ -57,7 +57,7 @@ class Program(eqx.Module):
 
     walk: Walk
     regenerates: Probe
-    tallies: tuple[Tally | Replay, ...]
+    tallies: tuple[Tally | Rerun, ...]
     delayed: bool = eqx.field(static=True, default=False)
     summaries: Summaries | None = None
     # Where tallies have been stacked for leaping, the positions that each one's members had.
@@ -76,7 +76,7 @@ class Program(eqx.Module):
     def leapers(self) -> tuple[FiniteWalk, list[Tally]]:
         """The walk and the tallies, with the types that `can_leap` vouches for."""
         assert isinstance(self.walk, FiniteWalk)
-        return self.walk, [tally for tally in self.tallies if not isinstance(tally, Replay)]
+        return self.walk, [tally for tally in self.tallies if not isinstance(tally, Rerun)]
 
     def blank(self) -> Lanes:
         """One fresh lane."""
@@ -129,13 +129,13 @@ class Program(eqx.Module):
             landed=~moving & (jobs.budget.limit > 0),  # an idle lane stays blank
         )
 
-    def _tables(self, lane: Lanes) -> list[Table | Spread]:
+    def _tables(self, lane: Lanes) -> list[PyTree]:
         if self.summaries is None:
             return [t.table(carry) for t, carry in zip(self.tallies, lane.carries, strict=True)]
         assert isinstance(lane.path_counts, jax.Array)
         (_, tallies), counts = self.leapers(), lane.path_counts.astype(float)
         tables = [t.table(carry) for t, carry in zip(tallies, lane.carries, strict=True)]
-        by_place: dict[int, Table | Spread] = {}
+        by_place: dict[int, Table] = {}
         for tally, table, summary, places in zip(
             tallies, tables, self.summaries[1], self.places, strict=True
         ):

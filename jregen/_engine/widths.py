@@ -7,7 +7,7 @@ import numpy as np
 
 from .._jax import kernels
 from .._jax.policy import policy_of
-from .._tallies.replay import Replay
+from .._tallies.replay import Rerun
 from .._types import PyTree
 from .lanes import batches_shape, blank_lanes
 from .program import Jobs, Program, Reduce, advance, collect
@@ -41,7 +41,7 @@ def pooled_cpu_lanes(program: Program, share: int, cycle_steps: Callable[[], flo
 def _lane_bytes(program: Program) -> int:
     """Roughly the memory of one lane: its state twice over, and a block of its entries."""
     held = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(program.blank()))
-    tallies = [tally.tally if isinstance(tally, Replay) else tally for tally in program.tallies]
+    tallies = [tally.tally if isinstance(tally, Rerun) else tally for tally in program.tallies]
     columns = sum(int(np.prod(shape)) for tally in tallies for shape in tally.shapes.values())
     step_bytes = 16 * (columns + 4)  # two floats a column, and a few columns for the walk itself
     return 2 * held + program.walk.length * step_bytes

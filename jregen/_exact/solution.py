@@ -1,5 +1,6 @@
 """The pieces of a finite chain's solution that the measures' exact formulas share."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,8 +8,9 @@ import numpy as np
 
 from .._chains.finite import FiniteChain
 from .._chains.moves import Moves
-from .._chains.rewards import Reward
-from .._types import State
+from .._chains.rewards import EdgeReward, Reward
+from .._chains.wide_rewards import wide_reward
+from .._types import PyTree, State
 from .cycle import Earning, ExactCycle
 from .solvers import OutOfRange
 from .stationary import log_visits, visit_shares
@@ -66,6 +68,17 @@ class Solution:
 
     def rates(self, reward: Reward) -> np.ndarray:
         return self.chain.edge_reward(reward).state_rates()
+
+    def of_each_entry(self, reward: Reward, solve: Callable[[Reward], float]) -> PyTree:
+        """`solve` for each entry of a reward, in that reward's structure."""
+        moves = self.chain.moves
+        whole, structure = wide_reward(self.chain.vocabulary, reward, moves.source, moves.target)
+        if structure is None:
+            return solve(whole)
+        entry = lambda i: EdgeReward(
+            whole.rate[:, i], None if whole.lump is None else whole.lump[:, i]
+        )
+        return structure.restore(np.array([solve(entry(i)) for i in range(structure.size)]))
 
     def centred(self, reward: Reward) -> Centred:
         # The mean is found in two parts, so that a large constant in the reward costs no digits.

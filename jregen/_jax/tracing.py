@@ -97,6 +97,13 @@ class Traced(eqx.Module):
         flat = jax.core.eval_jaxpr(jaxpr, self.constants, *jax.tree.leaves(arguments))
         return self.computation.structure.unflatten(flat)
 
+    @property
+    def result(self) -> PyTree:
+        """The shapes and types of what it returns."""
+        return self.computation.structure.unflatten(
+            [x.aval for x in self.computation.jaxpr.outvars]
+        )
+
     def fingerprint(self) -> bytes:
         """Equal for two traces that compute the same, callbacks aside."""
         parts = [self.computation.digest, *map(_bytes, self.constants)]

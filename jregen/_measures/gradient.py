@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._chains.finite import FiniteChain
-from .._chains.parameters import unflattener
-from .._chains.rewards import Reward
+from .._chains.rewards import EdgeReward, Reward
+from .._chains.structures import Structure
+from .._chains.wide_rewards import reward_slopes
 from .._cycles.cycles import Cycles
 from .._estimator import Estimator, sum_up, time_and, witness_for
 from .._exact.solution import DIGITS, Solution
@@ -22,7 +23,7 @@ from .._types import PyTree
 from .mean import Mean
 from .measure import Measure
 
-# Where a duration has no density, its derivative is taken with the random numbers held fixed.
+# Derivatives with the random numbers held fixed: the reward's, and a duration's with no density.
 REWARD_SLOPE, TIME_SLOPE = "reward_slope", "time_slope"
 
 
@@ -34,7 +35,8 @@ class Gradient(Measure):
     `log_prob`.
 
     Args:
-        reward: As for `Mean`. It is taken not to depend on the parameters.
+        reward: As for `Mean`, but one number. If it depends on the parameters, it must take them:
+            `reward(state, params)`.
         method: As for `VarianceConstant`, but not `Splitting`.
 
     Example:
@@ -51,26 +53,22 @@ class Gradient(Measure):
     is_scalar = False
 
     def estimator(self, cycles: Cycles) -> Estimator:
-        reward, scores = cycles.accrual(self.reward, centre=True), cycles.scores(self.reward)
-        features = time_and(cycles, reward) | {SCORE: scores.score}
-        if scores.slopes is not None:
-            features[REWARD_SLOPE], features[TIME_SLOPE] = scores.slopes
-        method, witness = self.method or best_for_products(cycles), witness_for(cycles, self.reward)
-        sums = sum_up(cycles, method, features, ((TIME, SCORE), (REWARD, SCORE)))
-        return Estimator(
-            cycles,
-            method,
-            sums,
-            LikelihoodRatio(rule=sums.rule),
-            reward.scale,
-            restore=scores.restore,
-            certain=reward.constant,
-            witness=witness,
-        )
+        return gradient_estimator(cycles, self.method or best_for_products(cycles), self.reward)
 
     def solve(self, solution: Solution) -> PyTree:
         chain = solution.chain
-        (move, exit), restore = chain.scores, unflattener(chain.params)
+        total = self._through_the_law(solution)
+        slopes = reward_slopes(
+            chain.vocabulary, self.reward, chain.moves.source, chain.moves.target
+        )
+        if slopes is not None and slopes.lump is not None:
+            by_parameter = zip(slopes.rate.T, slopes.lump.T, strict=True)
+            total += [Mean(EdgeReward(*slope)).solve(solution) for slope in by_parameter]
+        return Structure.of(chain.params).restore(total)
+
+    def _through_the_law(self, solution: Solution) -> np.ndarray:
+        chain = solution.chain
+        move, exit = chain.scores
         try:
             steady, (accrued, increment, rounding) = (
                 solution.steady,
@@ -79,11 +77,11 @@ class Gradient(Measure):
             total = (steady.flow * increment) @ move - (steady.flow * accrued) @ exit
             scale = np.abs(total) + steady.flow @ np.abs(accrued)[:, None] * np.abs(move).max(0)
             if ((steady.flow * rounding) @ np.abs(move) <= DIGITS * scale).all():
-                return restore(total / steady.mean(steady.time))
+                return total / steady.mean(steady.time)
         except OutOfRange:
             pass
         by_parameter = zip(move.T, exit.T, strict=True)
-        return restore(np.array([self._difference(chain, *scores) for scores in by_parameter]))
+        return np.array([self._difference(chain, *scores) for scores in by_parameter])
 
     def _difference(self, chain: FiniteChain, move: np.ndarray, exit: np.ndarray) -> float:
         """A derivative by central differences, for wells too deep for the Poisson equation."""
@@ -103,6 +101,27 @@ class Gradient(Measure):
         return (mean(size) - mean(-size)) / (2 * size)
 
 
+def gradient_estimator(
+    cycles: Cycles, method: Method, reward: Reward, above: float | None = None
+) -> Estimator:
+    accrual = cycles.accrual(reward, centre=True, above=above)
+    scores = cycles.scores(reward, accrual, above)
+    slopes = {REWARD_SLOPE: scores.reward_slope, TIME_SLOPE: scores.time_slope}
+    features = time_and(cycles, accrual) | {SCORE: scores.score}
+    features |= {name: slope for name, slope in slopes.items() if slope is not None}
+    sums = sum_up(cycles, method, features, ((TIME, SCORE), (REWARD, SCORE)))
+    return Estimator(
+        cycles,
+        method,
+        sums,
+        LikelihoodRatio(rule=sums.rule),
+        accrual.scale,
+        structure=scores.structure,
+        certain=accrual.constant and scores.reward_slope is None,
+        witness=witness_for(cycles, reward, above),
+    )
+
+
 class LikelihoodRatio(Statistic):
     degree: ClassVar[int] = 2
 
@@ -112,6 +131,7 @@ class LikelihoodRatio(Statistic):
 
         axes = {name: -1 if involves(name, SCORE) else None for name in table}
         total = jax.vmap(by_one_parameter, in_axes=(axes,))(table)
-        if TIME_SLOPE in table:
-            total += (table[REWARD_SLOPE] - mean_rate(table) * table[TIME_SLOPE]).sum(axis=0)
+        for name, weight in ((REWARD_SLOPE, 1), (TIME_SLOPE, -mean_rate(table))):
+            if name in table:
+                total += weight * table[name].sum(axis=0)
         return total / table[TIME].sum()

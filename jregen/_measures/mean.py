@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from .._chains.rewards import Reward
-from .._cycles.cycles import Accrual, Cycles
-from .._estimator import Estimator, sum_up, time_and
+from .._cycles.cycles import Cycles
+from .._estimator import Estimator, sum_up, time_and, witness_for
 from .._exact.solution import Solution
 from .._exact.solvers import OutOfRange
 from .._methods.method import Form, Method
+from .._statistics.rule import Rule
 from .._tallies.columns import REWARD, TIME, squares
+from .._types import PyTree
 from .measure import Measure
 
 
@@ -20,7 +22,8 @@ class Mean(Measure):
 
     Args:
         reward: A function of the state, an array by state index, a mapping by label, a constant,
-            a name that the chain knows, or a `TransitionReward`.
+            a name that the chain knows, or a `TransitionReward`. The function may return an array
+            or a pytree, and take `(state, params)`. A list or dict of rewards gives each mean.
         method: `Standard` by default. The permuted methods leave the value as it is, and make its
             error bar less variable. `Tin` and `Jackknife` cut its bias in short runs.
 
@@ -36,21 +39,38 @@ class Mean(Measure):
     form = Form.RATIO
 
     def estimator(self, cycles: Cycles) -> Estimator:
-        return rate_estimator(cycles, self._method, cycles.accrual(self.reward, centre=True))
+        return rate_estimator(cycles, self._method, self.reward)
 
-    def solve(self, solution: Solution) -> float:
-        try:
-            return solution.centred(self.reward).mean
-        except OutOfRange:
-            chain = solution.chain
-            time = chain.mean_holding[chain.moves.source]
-            return solution.per_event(chain.moves, chain.recurrent, self.reward, time)
+    def solve(self, solution: Solution) -> PyTree:
+        def mean(reward: Reward) -> float:
+            try:
+                return solution.centred(reward).mean
+            except OutOfRange:
+                chain = solution.chain
+                time = chain.mean_holding[chain.moves.source]
+                return solution.per_event(chain.moves, chain.recurrent, reward, time)
+
+        return solution.of_each_entry(self.reward, mean)
 
 
-def rate_estimator(cycles: Cycles, method: Method, reward: Accrual) -> Estimator:
-    features = time_and(cycles, reward)
-    sums = sum_up(cycles, method, features, squares(TIME, REWARD), corrected=False)
+def rate_estimator(
+    cycles: Cycles, method: Method, reward: Reward, above: float | None = None
+) -> Estimator:
+    accrual = cycles.accrual(reward, centre=True, above=above, wide=above is None)
+    is_wide, products = accrual.structure is not None, squares(TIME, REWARD)
+    if is_wide:  # the spread of independent groups then gives all error bars and covariances
+        products = products[: 2 * method.ratio(Rule(), TIME).widened().needs_products]
+    sums = sum_up(cycles, method, time_and(cycles, accrual), products, corrected=False)
     statistic = method.ratio(sums.rule, per=TIME)
     return Estimator(
-        cycles, method, sums, statistic, reward.scale, reward.offset, certain=reward.constant
+        cycles,
+        method,
+        sums,
+        statistic.widened() if is_wide else statistic,
+        accrual.scale,
+        accrual.offset,
+        accrual.structure,
+        is_entrywise=is_wide,
+        certain=accrual.constant,
+        witness=witness_for(cycles, reward) if is_wide else None,
     )

@@ -5,13 +5,19 @@ means, carried through the inverse of the distribution function.
 """
 
 import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._chains.rewards import Reward
+from .._chains.states import plain
+from .._chains.structures import Structure
 from .._cycles.binning import weighted_quantile
 from .._cycles.cycles import Cycles
 from .._estimator import Estimator, Sums, witness_for
@@ -35,8 +41,8 @@ class Quantile(Measure):
     It is read from a histogram of fixed size, so memory does not grow with the run.
 
     Args:
-        reward: As for `Mean`, but on states alone.
-        p: The level, strictly between 0 and 1.
+        reward: As for `Mean`, but one number, and on states alone.
+        p: The level, strictly between 0 and 1. A list of levels gives an array.
         method: `Standard` or `Splitting`.
 
     Example:
@@ -45,41 +51,86 @@ class Quantile(Measure):
     """
 
     reward: Reward
-    p: float
+    p: float | Sequence[float] | np.ndarray
     method: Method | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (isinstance(self.p, numbers.Real) and 0 < float(self.p) < 1):
-            raise ValueError(f"p must be one number strictly between 0 and 1, not {self.p!r}.")
+        given = plain(self.p)
+        levels = given if isinstance(given, tuple) else [given]
+        if not (levels and all(isinstance(x, numbers.Real) and 0 < float(x) < 1 for x in levels)):
+            raise ValueError(
+                f"p must be a number strictly between 0 and 1, or a list of them, not {self.p!r}."
+            )
 
     def estimator(self, cycles: Cycles) -> Estimator:
-        bins, level = cycles.bins(self.reward, self.p), float(self.p)
+        levels = np.array(self.p, float)
+        bins, is_wide = cycles.bins(self.reward, levels.ravel()), levels.ndim > 0
         return Estimator(
             cycles,
             self._method,
-            Sums(HistogramTally(bins.bin, bins.value, cycles.time().probe(), bins.size)),
-            HistogramQuantile(level, bins.extreme),
-            offset=bins.offset,
+            Sums(HistogramTally(bins.bin, bins.value, cycles.time().probe(), bins.bases.size)),
+            HistogramQuantiles(levels, np.array(bins.extremes), bins.bases),
+            offset=np.full(levels.shape, bins.offset),
+            structure=Structure.of(levels) if is_wide else None,
+            is_entrywise=is_wide,
+            levels=levels if is_wide else None,
             certain=True,  # an atom has no error
-            tail=min(level, 1 - level),
+            tail=np.minimum(levels, 1 - levels),
             witness=witness_for(cycles, self.reward, above=bins.offset),
         )
 
-    def solve(self, solution: Solution) -> float:
-        level = self.p * (1 - 1e-12)  # a share that meets p exactly counts
-        return float(weighted_quantile(solution.rates(self.reward), solution.time_shares, level))
+    def solve(self, solution: Solution) -> float | np.ndarray:
+        level = np.array(self.p, float) * (1 - 1e-12)  # a share that meets p exactly counts
+        value = weighted_quantile(solution.rates(self.reward), solution.time_shares, level)
+        return value if level.ndim else float(value)
 
     def threshold_at(self, value: float) -> float:
         return value
 
 
-class HistogramQuantile(Statistic):
-    level: float
-    extreme: int  # the bin beyond which, on the level's own side, no value can lie; or -1
+class HistogramQuantiles(Statistic):
+    levels: np.ndarray  # one, or a vector
+    extremes: np.ndarray  # the first and last bins in which a value can lie, or -1
+    bases: np.ndarray  # what each bin's values are measured from
 
     def value(self, table: Table, cycles: Array) -> Array:
-        return _invert(table, self.level)[0]
+        return self._each(lambda one, _: one.value(table, cycles))
+
+    def linearised(self, table: Table, cycles: Array) -> Array:
+        return self._each(lambda one, _: one.linearised(table, cycles))
+
+    def stderr(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
+        errors = super().stderr(table, cycles, spread)
+        return self._each(lambda one, errors: one.stderr(table, errors), errors)
+
+    def evidence(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
+        if spread is None:
+            return cycles
+        errors = super().stderr(table, cycles, spread)
+        return self._each(lambda one, errors: one.evidence(table, cycles, errors), errors)
+
+    def _each(
+        self, function: Callable[["_OneLevel", Array], Array], errors: Array | None = None
+    ) -> Array:
+        def at(level: Array, errors: Array) -> Array:
+            extreme = jnp.where(level > 0.5, self.extremes[1], self.extremes[0])
+            return function(_OneLevel(level, extreme, jnp.asarray(self.bases)), errors)
+
+        levels = jnp.asarray(self.levels)
+        by_level = levels if errors is None else errors.reshape(*levels.shape, -1)
+        return (jax.vmap(at) if levels.ndim else at)(levels, by_level)
+
+
+class _OneLevel(NamedTuple):
+    """`errors` are the standard errors of `linearised`."""
+
+    level: Array
+    extreme: Array  # the bin beyond which, on the level's own side, no value can lie; or -1
+    bases: Array
+
+    def value(self, table: Table, cycles: Array) -> Array:
+        return _invert(table, self.bases, self.level)[0]
 
     def linearised(self, table: Table, cycles: Array) -> Array:
         """The share of time below the quantile, below its bin, and up to the end of its bin."""
@@ -88,27 +139,24 @@ class HistogramQuantile(Statistic):
         below = jnp.stack([_share_below(time, self.level), bins < index, bins <= index])
         return (lax.stop_gradient(below) * time).sum(axis=1) / time.sum()
 
-    def stderr(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
-        error, before, after = super().stderr(table, cycles, spread)
-        middle, is_atom = _invert(table, self.level)
-        distance = lambda shift: jnp.abs(_invert(table, self.level + shift)[0] - middle)
+    def stderr(self, table: Table, errors: Array) -> Array:
+        error, before, after = errors
+        middle, is_atom = _invert(table, self.bases, self.level)
+        distance = lambda shift: jnp.abs(_invert(table, self.bases, self.level + shift)[0] - middle)
         smooth = (distance(_Z * error) + distance(-_Z * error)) / 2 / _Z
         gaps = [distance(z * side) / z for z in (_Z, _SURE) for side in (after, -before)]
         return jnp.where(is_atom, jnp.stack(gaps).max(), smooth)
 
-    def evidence(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
+    def evidence(self, table: Table, cycles: Array, errors: Array) -> Array:
         """How many independent draws the run has, in effect, beyond the quantile."""
-        if spread is None:
-            return cycles
         time, index = table[TIME], _bin_of(table[TIME], self.level)
         edges = self.linearised(table, cycles)[1:]  # the shares at both ends of the bin
-        errors = super().stderr(table, cycles, spread)[1:]
         has_data_past = jnp.stack([time.cumsum()[index] > time[index], edges[1] < 1 - 1e-13])
         # As many as would give a binomial share these errors.
-        draws = jnp.where(has_data_past, edges * (1 - edges) / errors**2, jnp.inf).min()
+        draws = jnp.where(has_data_past, edges * (1 - edges) / errors[1:] ** 2, jnp.inf).min()
         draws = jnp.where(has_data_past.any(), draws, cycles)
         tail = jnp.minimum(self.level, 1 - self.level)
-        is_last_atom = (index == self.extreme) & _invert(table, self.level)[1]
+        is_last_atom = (index == self.extreme) & _invert(table, self.bases, self.level)[1]
         return draws * jnp.where(is_last_atom, edges[1] - edges[0], tail)
 
 
@@ -122,7 +170,7 @@ def _bin_of(time: Array, level: Array | float) -> Array:
     return jnp.argmax((through >= jnp.clip(level, 1e-300, 1) * through[-1]) & (time > 0))
 
 
-def _invert(table: Table, level: Array | float) -> tuple[Array, Array]:
+def _invert(table: Table, bases: Array, level: Array | float) -> tuple[Array, Array]:
     """The quantile, and whether it is an atom. Its bin's values are taken as uniform, with their
     own mean and variance."""
     time, index = table[TIME], _bin_of(table[TIME], level)
@@ -131,4 +179,4 @@ def _invert(table: Table, level: Array | float) -> tuple[Array, Array]:
     mean, square = table[VALUE][index] / time[index], table[SQUARE][index] / time[index]
     is_atom = square - mean**2 <= 1e-10 * square
     width = jnp.sqrt(12 * jnp.where(is_atom, 0, square - mean**2))
-    return mean + width * (0.5 - (through[index] - wanted) / time[index]), is_atom
+    return bases[index] + mean + width * (0.5 - (through[index] - wanted) / time[index]), is_atom

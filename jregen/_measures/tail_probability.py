@@ -17,7 +17,7 @@ class TailProbability(Measure):
     """The long-run share of time in which the reward exceeds `threshold`.
 
     Args:
-        reward: As for `Mean`, but on states alone.
+        reward: As for `Mean`, but one number, and on states alone.
         threshold: A reward equal to it does not count.
         method: As for `Mean`.
 
@@ -38,8 +38,7 @@ class TailProbability(Measure):
             raise ValueError(f"threshold must be a number, not {self.threshold!r}.")
 
     def estimator(self, cycles: Cycles) -> Estimator:
-        exceeds = cycles.accrual(self.reward, centre=True, above=self.threshold)
-        return rate_estimator(cycles, self._method, exceeds)
+        return rate_estimator(cycles, self._method, self.reward, above=self.threshold)
 
     def solve(self, solution: Solution) -> float:
         return float(solution.time_shares @ (solution.rates(self.reward) > self.threshold))

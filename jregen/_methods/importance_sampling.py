@@ -21,7 +21,7 @@ from .._statistics.statistic import Statistic
 from .._tallies.columns import HIT, Table
 from .._tallies.hitting_tally import HittingTally
 from .._tallies.replay import Spread
-from .._types import MatrixLike, State
+from .._types import MatrixLike, PyTree, State
 from .method import Form, Method, WeightedHits
 
 WEIGHT = "weight"
@@ -81,8 +81,8 @@ class ImportanceSampling(Method):
             )
         proposal = source.chain.bind(self.proposal, source.chain.first, always_repeat=True)
 
-        def step(word: Array, state: State) -> tuple[State, Array]:
-            result = proposal(word, state)
+        def step(word: Array, state: State, params: PyTree) -> tuple[State, Array]:
+            result = proposal(word, state, params)
             if not (isinstance(result, tuple) and len(result) == 2 and jnp.ndim(result[1]) == 0):
                 raise ValueError("The proposal must return (next state, log likelihood ratio).")
             return cast_like(result[0], state), jnp.asarray(result[1], float)

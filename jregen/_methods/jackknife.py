@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from .._statistics.ratio import Ratio
 from .._statistics.rule import Rule
-from .._statistics.statistic import Statistic
 from .._tallies.columns import Table
 from .._tallies.replay import Spread
 from .method import Form, Method, check_one_path
@@ -29,7 +28,7 @@ class Jackknife(Method):
 
     serves = Form.RATIO | Form.HITTING
 
-    def ratio(self, rule: Rule, per: str) -> Statistic:
+    def ratio(self, rule: Rule, per: str) -> Ratio:
         return JackknifeRatio(per, rule=rule)
 
     def check_hitting(self, independent: bool) -> None:
@@ -41,17 +40,18 @@ class JackknifeRatio(Ratio):
 
     def linearised(self, table: Table, cycles: Array) -> Array:
         denominator = table[self.per].sum()
-        return jnp.stack([self.value(table, cycles), denominator / lax.stop_gradient(denominator)])
+        return jnp.append(self.value(table, cycles), denominator / lax.stop_gradient(denominator))
 
     @staticmethod
     def influence(change: Array) -> Array:
         """Exactly what leaving a piece out does, from its linear effect and its share of time."""
-        rest = 1 - change[..., 1:]
-        return jnp.where(rest > 1e-9, change[..., :1] / rest, 0)  # the only hit cannot be left out
+        rest = 1 - change[..., -1:]
+        return jnp.where(rest > 1e-9, change[..., :-1] / rest, 0)  # the only hit cannot be left out
 
     def corrected(self, table: Table, cycles: Array, spread: Spread) -> Array:
         shrink = (spread.pieces - 1) / spread.pieces
-        return self.value(table, cycles) + jnp.where(shrink > 0, shrink * spread.first[0], 0)
+        value = self.value(table, cycles)
+        return value + jnp.where(shrink > 0, shrink * spread.first.reshape(value.shape), 0)
 
     def stderr(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
         assert spread is not None

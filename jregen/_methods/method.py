@@ -11,7 +11,7 @@ from .._cycles.cycles import Cycles
 from .._cycles.sources import Source
 from .._exact.cycle import ExactCycle
 from .._exact.solution import Solution
-from .._statistics.ratio import ClassicalRatio
+from .._statistics.ratio import ClassicalRatio, Ratio
 from .._statistics.rule import Rule
 from .._statistics.statistic import Statistic
 from .._tallies.layouts import Square, Tree
@@ -109,7 +109,7 @@ class Method:
     def segments(self, cycles: Cycles) -> Segments:
         return Segments()
 
-    def ratio(self, rule: Rule, per: str) -> Statistic:
+    def ratio(self, rule: Rule, per: str) -> Ratio:
         """The statistic for the reward over the feature `per`."""
         return ClassicalRatio(per, rule=rule)
 

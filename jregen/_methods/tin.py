@@ -1,15 +1,17 @@
 """Subtracting a ratio's estimated bias."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._cycles.cycles import Cycles
-from .._statistics.ratio import ClassicalRatio
+from .._statistics.ratio import ClassicalRatio, Ratio
 from .._statistics.rule import Rule
-from .._statistics.statistic import Statistic, centred, mean_rate
-from .._tallies.columns import Table
+from .._statistics.statistic import centred, mean_rate
+from .._tallies.columns import REWARD, Table, involves
 from .._types import State
 from .method import Form, Method, Segments, check_one_path
 from .standard import Standard
@@ -52,7 +54,7 @@ class Tin(Method):
     def segments(self, cycles: Cycles) -> Segments:
         return self.method.segments(cycles)
 
-    def ratio(self, rule: Rule, per: str) -> Statistic:
+    def ratio(self, rule: Rule, per: str) -> Ratio:
         return TinRatio(per, rule=rule)
 
     def check_hitting(self, independent: bool) -> None:
@@ -66,3 +68,14 @@ class TinRatio(ClassicalRatio):
         covariance = self.rule.cycle_product(table, centred(table, self.per), {self.per: 1.0})
         unbiased = cycles / jnp.maximum(cycles - 1, 1)
         return mean_rate(table, self.per) + unbiased * covariance / table[self.per].sum() ** 2
+
+    def widened(self) -> Ratio:
+        return WideTinRatio(self.per, rule=self.rule)
+
+
+class WideTinRatio(Ratio):
+    needs_products: ClassVar[bool] = True
+
+    def value(self, table: Table, cycles: Array) -> Array:
+        axes = {name: -1 if involves(name, REWARD) else None for name in table}
+        return jax.vmap(TinRatio(self.per, rule=self.rule).value, (axes, None))(table, cycles)

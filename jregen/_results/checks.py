@@ -5,7 +5,7 @@ their false alarms and their power.
 """
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Bool, Float64
 
 Groups = Float64[np.ndarray, " groups"]
 
@@ -19,6 +19,10 @@ HEAVY_TAIL = (
     "The cycle sums have a tail too heavy for a variance, as far as this run shows, so the "
     "interval may be far too narrow and the true value may be infinite. Run much longer; if this "
     "stays, the model is heavy-tailed: ask for a Quantile or a TailProbability instead."
+)
+RARE_OR_HEAVY = (
+    "Few cycles carry the variance, so the interval may be far too narrow. What is measured is "
+    "rare, or has a tail too heavy for a variance. Run much longer."
 )
 CORRELATED = (
     "Successive cycles are correlated, so they do not start at true regenerations and the result "
@@ -37,12 +41,12 @@ BIASED_SCORE = (
 )
 
 
-def has_heavy_tail(
+def heavy_tails(
     influences: Float64[np.ndarray, "groups outputs"], cycles: int, degree: int
-) -> bool:
-    """Hill's index of the cycle sums, whose powers of that `degree` make the influences."""
+) -> Bool[np.ndarray, " outputs"]:
+    """By Hill's index of the cycle sums, whose powers of that `degree` make the influences."""
     if len(influences) < _LEAST_GROUPS or not np.isfinite(influences).all():
-        return False
+        return np.zeros(influences.shape[1], bool)
     # A variance needs an index above 2. A light tail looks heavier in a shorter run: the index of
     # M/M/1 at load 0.5 is 1.5 in 2,000 cycles and 3.5 in 200,000.
     least_index = min(2.0, 0.4 * np.log10(cycles) - 0.3)
@@ -53,7 +57,7 @@ def has_heavy_tail(
         index = degree / np.log(sizes[:taken] / sizes[taken]).mean(axis=0)
         carriers = (sizes**2).sum(axis=0) ** 2 / (sizes**4).sum(axis=0)
     # Where most groups saw nothing at all, the event is rare, which other checks report.
-    return bool(((index < least_index) & (carriers < _MANY_CARRIERS) & (sizes[taken] > 1e-9)).any())
+    return (index < least_index) & (carriers < _MANY_CARRIERS) & (sizes[taken] > 1e-9)
 
 
 def groups_disagree(centred: Groups, squares: float) -> bool:

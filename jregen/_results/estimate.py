@@ -1,30 +1,32 @@
 """What the verbs return."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
+from .._chains.structures import flatten
+from .._errors import ReliabilityWarning, warn
 from .._methods.method import Method
 from .._types import Numbers, PyTree, State
+from . import delta, display
+from .intervals import check_level, half_width
 
-
-def half_width(stderr: Numbers, freedom: Numbers, level: float = 0.95) -> np.ndarray:
-    """Of Student's interval. `freedom` may lack the last axes of `stderr`."""
-    quantile = stdtrit(np.maximum(freedom, 1), (1 + level) / 2)
-    lacking = np.ndim(stderr) - np.ndim(quantile)
-    return stderr * np.reshape(quantile, np.shape(quantile) + (1,) * lacking)
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from narwhals.typing import IntoDataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """A value with its error bar. From `replicate`, the numbers are arrays by replication.
+    """A value with its error bar. From `replicate` or `over`, the numbers have a leading axis.
 
     Attributes:
-        value: A float; a matrix for `JointCovariance`, and a pytree for `Gradient`.
+        value: A float, or an array or a pytree where the measure has several entries.
         stderr: Its standard error, in the same form: infinite where none can be given.
         cycles: The number of cycles that the value rests on.
         steps: The number of steps in them.
@@ -34,6 +36,7 @@ class Estimate:
         stopped: None, or why a run ended early: "interrupted" or "max_steps".
         degrees_of_freedom: Of the standard error.
         columns: The columns of a log that were used, by role.
+        over: The parameter values along the leading axis, by name, or None.
 
     Example:
         >>> result = jg.estimate(jg.models.ehrenfest(4), jg.Mean("state"), key=0, cycles=10_000)
@@ -52,11 +55,20 @@ class Estimate:
     stopped: str | None = None
     degrees_of_freedom: Numbers = math.inf
     columns: dict[str, str] | None = None
+    over: dict[str, np.ndarray] | None = field(default=None, kw_only=True)
+    # Like `value`, after an axis of rows whose products sum to the covariance. NaN is unknown.
+    _deviations: PyTree = field(default=None, kw_only=True)
+    _levels: np.ndarray | None = field(default=None, kw_only=True)  # of a quantile's entries
+    _saved: object = field(default=None, kw_only=True)  # what `resume` goes on from
+
+    @property
+    def _runs(self) -> int:
+        """The number of leading axes that count replications."""
+        return 0 if self.over is not None else np.ndim(self.cycles)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """(low, high) of Student's interval, each in the form of `value`."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        check_level(level)
         if all(np.isnan(leaf).all() for leaf in jax.tree.leaves(self.stderr)):
             raise ValueError("No standard errors were computed: use replicate(..., stderr=True).")
         margin = jax.tree.map(lambda x: half_width(x, self.degrees_of_freedom, level), self.stderr)
@@ -64,30 +76,90 @@ class Estimate:
         low, high = (jax.tree.map(partial(side, sign=sign), self.value, margin) for sign in (-1, 1))
         return low, high
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the estimate's entries, flattened as by `ravel_pytree`. `replicate` gives one each."""
+        if (deviations := self._joint()) is None:
+            raise ValueError("No standard errors were computed: use replicate(..., stderr=True).")
+        return delta.covariance(deviations, flatten(self.stderr, self._runs), self._runs)
+
+    def apply(self, function: Callable[[PyTree], PyTree]) -> "Estimate":
+        """The estimate of `function(value)`, by the delta method. Write it in `jax.numpy`.
+
+        It sees one replication at a time, but the whole leading axis of `over`. A warning says
+        if it bends too much across the error bar for its slope to be trusted.
+        """
+        found = delta.carry(function, self.value, self.stderr, self._joint(), self._runs, self.over)
+        for message in found.warnings:
+            warn(message, ReliabilityWarning)
+        is_merged = self.over is not None and not found.keeps_axis
+        total = lambda counts: int(np.sum(counts)) if is_merged else counts
+        freedom = self.degrees_of_freedom
+        return Estimate(
+            found.value,
+            found.stderr,
+            total(self.cycles),
+            total(self.steps),
+            [*self.warnings, *found.warnings],
+            self.method,
+            self.start,
+            self.stopped,
+            float(np.min(freedom)) if is_merged else freedom,
+            self.columns,
+            over=None if is_merged else self.over,
+            _deviations=found.deviations,
+        )
+
+    def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> "IntoDataFrame":
+        """A table with a row for each number: its place, value, stderr, and low and high at
+        `level`. `backend` is "pandas", "polars" or "pyarrow"."""
+        return display.frame(self._listing(level), backend)
+
+    def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+        """Draw the values with their intervals at `level`, on `ax` or on a new figure."""
+        return display.plot(self._listing(level), ax)
+
     def __repr__(self) -> str:
-        how = f"{self.method!r}" + ("" if self.start is None else f", start {self.start!r}")
-        work = f"{np.mean(self.cycles):,.0f} cycles, {np.mean(self.steps):,.0f} steps"
-        if np.ndim(self.cycles):
+        if self._runs:
             mean = jax.tree.map(lambda x: np.mean(x, axis=0).tolist(), self.value)
             shown = f"{mean:.6g}" if isinstance(mean, float) else mean
-            text = f"{np.size(self.cycles):,} replications, mean {shown} (each {work}; {how})"
+            text = f"{np.size(self.cycles):,} replications, mean {shown} (each {self._how})"
+        elif self.over is not None or np.size(flatten(self.value)) > display.MOST_IN_A_LINE:
+            text = f"{display.text(self._listing(0.95))}\n(95%; {self._how})"
         else:
             margin = jax.tree.map(lambda x: half_width(x, self.degrees_of_freedom), self.stderr)
-            write = lambda *pair: np.vectorize(plus_minus)(*pair).tolist()
-            text = f"{jax.tree.map(write, self.value, margin)} (95%; {work}; {how})"
-        if self.columns:
-            used = ", ".join(f"{role} = {name}" for role, name in self.columns.items())
-            text += f"\ncolumns: {used}"
-        return "\n".join([text, *(f"warning: {warning}" for warning in self.warnings)])
+            write = lambda *pair: np.vectorize(display.plus_minus)(*pair).tolist()
+            text = f"{jax.tree.map(write, self.value, margin)} (95%; {self._how})"
+        return "\n".join([text, *self._notes])
 
+    def _repr_html_(self) -> str:
+        each = "each " if self._runs else ""
+        return display.html(self._listing(0.95), [f"95%; {each}{self._how}", *self._notes])
 
-def plus_minus(value: float, margin: float) -> str:
-    """The margin to two digits, and the value to the same place."""
-    if not (0 < margin < math.inf and math.isfinite(value)):
-        return f"{value:.10g} ± {margin:g}"
-    place = math.floor(math.log10(margin)) - 1
-    if place >= -7 and abs(value) < 1e12 and place < 10:
-        decimals = max(-place, 0)
-        return f"{round(value, -place):,.{decimals}f} ± {round(margin, -place):,.{decimals}f}"
-    digits = math.floor(math.log10(max(abs(value), margin))) - place
-    return f"{value:.{min(digits, 16)}e} ± {margin:.1e}"
+    @property
+    def _how(self) -> str:
+        how = f"{self.method!r}" + ("" if self.start is None else f", start {self.start!r}")
+        work = f"{np.mean(self.cycles):,.0f} cycles, {np.mean(self.steps):,.0f} steps"
+        return f"{work}{'' if self.over is None else ' a value'}; {how}"
+
+    @property
+    def _notes(self) -> list[str]:
+        used = ", ".join(f"{role} = {name}" for role, name in (self.columns or {}).items())
+        return [f"columns: {used}"] * bool(used) + [f"warning: {text}" for text in self.warnings]
+
+    def _listing(self, level: float) -> display.Listing:
+        check_level(level)
+        margin = jax.tree.map(lambda x: half_width(x, self.degrees_of_freedom, level), self.stderr)
+        places = self.over or {}
+        if self._runs:
+            places = {"replication": np.arange(np.size(self.cycles))}
+        return display.Listing.of(places, self.value, self.stderr, margin, self._levels)
+
+    def _joint(self) -> PyTree:
+        """The deviations, or None without standard errors. One number's is its standard error."""
+        stderr = flatten(self.stderr, self._runs)
+        if self._deviations is not None or np.isnan(stderr).all():
+            return self._deviations
+        if stderr.shape[-1] > 1:
+            raise ValueError("This estimate holds no covariance of its entries. Estimate it anew.")
+        return jax.tree.map(lambda x: np.where(np.isinf(x), np.nan, x)[None], self.stderr)

@@ -41,6 +41,13 @@ def settled(answer: float, replications: int | None = None) -> Estimate:
     return Estimate(fill(answer), fill(0.0), fill(0), fill(0), [], Standard(), None, None, freedom)
 
 
+def announce(name: Hashable, result: Estimate) -> Estimate:
+    """Issue its warnings, under the measure's `name` if it has one."""
+    for message in result.warnings:
+        warn(message if name is None else f"{name}: {message}", ReliabilityWarning)
+    return result
+
+
 def finalise(
     name: Hashable,
     draft: Draft,
@@ -48,21 +55,34 @@ def finalise(
     stopped: str | None = None,
     has_stderr: bool = True,
 ) -> Estimate:
-    """The user's estimate. Issues its warnings, under the measure's `name` if it has one."""
-    value, stderr = np.array(draft.value), np.array(draft.stderr)
+    return announce(name, judged(draft, notes, stopped, has_stderr))
+
+
+def judged(
+    draft: Draft,
+    notes: tuple[str, ...] = (),
+    stopped: str | None = None,
+    has_stderr: bool = True,
+    keeps_groups: bool = False,
+) -> Estimate:
+    """The user's estimate. One number needs no deviations, unless it `keeps_groups`."""
+    value, stderr, each = np.array(draft.value), np.array(draft.stderr), draft.by_entry
     messages = [*notes, *draft.faults, *draft.doubts]
-    for applies, message in _shortcomings(draft, has_stderr):
+    for applies, message in _shortcomings(each, has_stderr):
         if np.any(applies):
-            count = f"In {np.sum(applies):,} of {np.size(applies):,} replications: "
-            messages.append(count + message if np.ndim(applies) else message)
+            messages.append(_where(draft, np.asarray(applies)) + message)
+    factor = draft.factor if has_stderr and (keeps_groups or stderr.size > 1) else None
     if has_stderr:
-        stderr[draft.is_flat | draft.is_beyond_data] = np.inf
+        stderr[each.is_flat | each.is_beyond_data] = np.inf
         stderr[np.isnan(stderr) | ~np.isfinite(value)] = np.inf
     else:
         stderr[...] = np.nan
-    for message in messages:
-        warn(message if name is None else f"{name}: {message}", ReliabilityWarning)
-    restore = draft.restore or (lambda x: x if x.ndim else float(x))
+    restore = draft.structure.restore if draft.structure else lambda x: x if x.ndim else float(x)
+    deviations = None
+    if factor is not None:
+        rows = np.moveaxis(factor, -2, 0).reshape(-1, *value.shape)
+        # An entry that never varied adds no error to a sum that does. Any other gap is unknown.
+        deviations = restore(np.where(np.isinf(stderr) & ~_like(each.is_flat, value), np.nan, rows))
     whole = lambda x: np.asarray(x, np.int64) if np.ndim(x) else int(x)
     return Estimate(
         restore(value),
@@ -74,7 +94,25 @@ def finalise(
         draft.start,
         stopped,
         np.asarray(draft.freedom, float)[()],
+        _deviations=deviations,
+        _levels=draft.levels,
     )
+
+
+def _like(mask: np.ndarray, value: np.ndarray) -> np.ndarray:
+    return np.reshape(mask, np.shape(mask) + (1,) * (value.ndim - np.ndim(mask)))
+
+
+def _where(draft: Draft, applies: np.ndarray) -> str:
+    """The replications and entries to which a warning applies, unless it is the whole of a run."""
+    places = []
+    if draft.is_entrywise and draft.structure is not None:
+        entries = applies.reshape(-1, applies.shape[-1]).sum(axis=0) > 0
+        places += [] if entries.all() else [draft.structure.describe(entries)]
+        applies = np.asarray(applies.any(axis=-1))
+    if applies.ndim:
+        places.append(f"{applies.sum():,} of {applies.size:,} replications")
+    return f"In {', in '.join(places)}: " if places else ""
 
 
 def _shortcomings(draft: Draft, has_stderr: bool) -> list[tuple[np.ndarray, str]]:
@@ -94,10 +132,17 @@ def _shortcomings(draft: Draft, has_stderr: bool) -> list[tuple[np.ndarray, str]
             *on_returns,
             (no_hit, f"No cycle hit the target. {more_hits}"),
             (few_hits & ~no_hit, f"{_FEW_HITS} {more_hits}"),
-            (~few_cycles & (draft.steps < 1 / (draft.tail or np.inf)), _BEYOND_DATA),
+            (
+                ~few_cycles & (draft.steps < (0 if draft.tail is None else 1 / draft.tail)),
+                _BEYOND_DATA,
+            ),
         ]
     is_thin = few_cycles | few_hits | draft.has_thin_tail
-    has_spread = ~is_thin & ~draft.is_flat & np.any(draft.stderr != 0)
+    has_spread = (
+        ~is_thin
+        & ~draft.is_flat
+        & (draft.stderr != 0 if draft.is_entrywise else np.any(draft.stderr != 0))
+    )
     return [
         (few_cycles, _FEW_CYCLES),
         *on_returns,

@@ -3,26 +3,32 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._statistics.evaluation import Evaluation, Evaluator
 from .._tallies.columns import Table
-from .._tallies.replay import Replay, Slopes, Spread
+from .._tallies.replay import Batches, Replay, Rerun, Slopes
+from .._types import PyTree
 from .paths import SamplePath
+
+_DEPENDENT_BATCH = 32  # cycles at least, so that few neighbours lie in different batches
 
 
 class FirstResults(NamedTuple):
     evaluations: list[Evaluation]
-    tables: list[Table]  # of those to be replayed
-    slopes: list[Slopes]
+    tables: list[Table]  # of those to be run again
+    given: list[Slopes | Array]  # what each one's `Rerun` needs
 
 
 class FirstPass(eqx.Module):
     evaluators: list[Evaluator]
     replayed: tuple[int, ...] = eqx.field(static=True)  # those that need each cycle's influence
+    batches: int = eqx.field(static=True)  # in their place, where the entries are many
+    least_batch: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, path: SamplePath, stderr: bool, diagnose: bool) -> "FirstPass":
+    def of(cls, path: SamplePath, stderr: bool, diagnose: bool, batches: int) -> "FirstPass":
         """`diagnose` replays a closed form too, to learn how many cycles carry its variance."""
         statistics = [evaluator.statistic for evaluator in path.evaluators]
         replayed = (
@@ -30,40 +36,44 @@ class FirstPass(eqx.Module):
             for index, statistic in enumerate(statistics)
             if statistic.resamples or (stderr and (diagnose or not statistic.closed_form))
         )
-        return cls(path.evaluators, tuple(replayed))
+        least = _DEPENDENT_BATCH if path.cycles.dependent else 1
+        return cls(path.evaluators, tuple(replayed), batches, least)
 
     def __call__(self, tables: list[Table], cycles: Array, context: None = None) -> FirstResults:
         again = [self.evaluators[index] for index in self.replayed]
+        room = jnp.maximum(cycles, self.batches * self.least_batch).astype(jnp.int64)
         return FirstResults(
             [evaluator.evaluate(tables[evaluator.tally], cycles) for evaluator in self.evaluators],
             [tables[evaluator.tally] for evaluator in again],
-            [evaluator.slopes(tables[evaluator.tally], cycles) for evaluator in again],
+            [room if x.is_batched else x.slopes(tables[x.tally], cycles) for x in again],
         )
 
 
 class SecondPass(eqx.Module):
     evaluators: list[Evaluator]
 
-    def __call__(
-        self, spreads: list[Spread], cycles: Array, tables: list[Table]
-    ) -> list[Evaluation]:
-        triples = zip(self.evaluators, tables, spreads, strict=True)
-        return [evaluator.evaluate(table, cycles, spread) for evaluator, table, spread in triples]
+    def __call__(self, found: list[PyTree], cycles: Array, tables: list[Table]) -> list[Evaluation]:
+        def evaluate(evaluator: Evaluator, table: Table, found: PyTree) -> Evaluation:
+            if not evaluator.is_batched:
+                return evaluator.evaluate(table, cycles, found)
+            watched = evaluator.evaluate(table, cycles).watched
+            return evaluator.pool(*found)._replace(watched=watched)
+
+        return list(map(evaluate, self.evaluators, tables, found))
 
 
 def replay(
-    path: SamplePath, first: FirstPass, slopes: list[Slopes]
-) -> tuple[tuple[Replay, ...], SecondPass]:
+    path: SamplePath, first: FirstPass, given: list[Slopes | Array]
+) -> tuple[tuple[Rerun, ...], SecondPass]:
     """The tallies of the second pass, and its reduction."""
+
+    def rerun(evaluator: Evaluator, slopes: Slopes | Array) -> Rerun:
+        tally, statistic = path.tallies[evaluator.tally], evaluator.statistic
+        if not isinstance(slopes, Slopes):
+            return Batches(tally, first.batches)
+        # The product of two neighbours reaches one cycle further than either.
+        lags = path.cycles.dependent * statistic.degree
+        return Replay(tally, slopes.centre.shape[-1], statistic.influence, lags)
+
     evaluators = [path.evaluators[index] for index in first.replayed]
-    tallies = tuple(
-        Replay(
-            path.tallies[evaluator.tally],
-            slope.centre.shape[-1],
-            evaluator.statistic.influence,
-            # The product of two neighbours reaches one cycle further than either.
-            path.cycles.dependent * evaluator.statistic.degree,
-        )
-        for evaluator, slope in zip(evaluators, slopes, strict=True)
-    )
-    return tallies, SecondPass(evaluators)
+    return tuple(map(rerun, evaluators, given)), SecondPass(evaluators)

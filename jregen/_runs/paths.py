@@ -17,6 +17,8 @@ from .._tallies.edge_tally import EdgeTally
 from .._tallies.tally import Tally
 from .._types import State
 
+_MOST_REPLAYED = 32  # entries of a reward; a replay does their number squared at each step
+
 
 class SamplePath:
     """Cycles, and the estimators that read them. `evaluators` holds one for each, in order."""
@@ -38,8 +40,11 @@ class SamplePath:
             self.tallies.append(tally)
         watches = is_timed and self.cycles.is_unbounded
         self.estimators.append(estimator)
+        is_batched = np.size(estimator.offset) > _MOST_REPLAYED
         self.evaluators.append(
-            Evaluator(estimator.statistic, twins[0], tuple(tally.shapes), expand, watches)
+            Evaluator(
+                estimator.statistic, twins[0], tuple(tally.shapes), expand, watches, is_batched
+            )
         )
 
     @property

@@ -11,20 +11,21 @@ from .._cycles.recorded import RecordedCycles
 from .._estimator import Estimator
 from .._jax import kernels
 from .._results.draft import Draft
-from .._tallies.replay import Replay
+from .._tallies.replay import Rerun
 from .._tallies.tally import Block, Carry, Tally
 from .._types import PyTree
 from . import passes
 from .paths import SamplePath
 
 _BLOCK = 4096  # steps; one length for every record, so that one compilation serves all
+_BATCHES = 1024  # as many groups as `estimate` keeps
 
 
 def recorded_drafts(path: SamplePath) -> dict[Estimator, Draft]:
     record = path.cycles
     assert isinstance(record, RecordedCycles)
     cycles = np.float64(record.ends.sum())
-    first = passes.FirstPass.of(path, stderr=True, diagnose=True)
+    first = passes.FirstPass.of(path, stderr=True, diagnose=True, batches=_BATCHES)
     _, tables, slopes = _feed(record, path.tallies, [None] * len(path.tallies), first, cycles, None)
     tallies, second = passes.replay(path, first, slopes)
     one_lane = jax.tree.map(lambda leaf: leaf[None], slopes)
@@ -35,7 +36,7 @@ def recorded_drafts(path: SamplePath) -> dict[Estimator, Draft]:
 
 def _feed(
     record: RecordedCycles,
-    tallies: Sequence[Tally | Replay],
+    tallies: Sequence[Tally | Rerun],
     given: list[PyTree],
     reduce: Callable[..., PyTree],
     cycles: float,
@@ -51,12 +52,12 @@ def _feed(
 
 
 def _padded(column: np.ndarray) -> np.ndarray:
-    return np.pad(column, (0, _BLOCK - len(column)))[:, None]
+    return np.pad(column, [(0, _BLOCK - len(column))] + [(0, 0)] * (column.ndim - 1))[:, None]
 
 
 def _add(
     carries: list[Carry],
-    tallies: Sequence[Tally | Replay],
+    tallies: Sequence[Tally | Rerun],
     given: list[PyTree],
     signals: list[Array],
     active: Array,
@@ -68,7 +69,7 @@ def _add(
 
 def _reduce(
     carries: list[Carry],
-    tallies: Sequence[Tally | Replay],
+    tallies: Sequence[Tally | Rerun],
     reduce: Callable[..., PyTree],
     cycles: Array,
     context: PyTree,

@@ -24,6 +24,7 @@ from .paths import Experiment, SamplePath
 from .review import reviewed_drafts
 
 _BATCH_BYTES = 2**28  # for the tables that wait between two passes
+_BATCHES = 64  # of a replication with many entries; each is kept for the covariance
 _LEAP_FROM = 4000  # steps in a replication; below this, its last block is much of the work
 
 
@@ -51,7 +52,7 @@ def replicated_drafts(
 class _Replications:
     def __init__(self, path: SamplePath, stderr: bool, engine: Engine, bar: tqdm) -> None:
         self.path, self.engine, self.bar = path, engine, bar
-        self.first = passes.FirstPass.of(path, stderr, diagnose=False)
+        self.first = passes.FirstPass.of(path, stderr, diagnose=False, batches=_BATCHES)
 
     def run(self, seeds: np.ndarray, budget: Budget) -> dict[Estimator, Draft]:
         path = self.path
@@ -82,6 +83,7 @@ class _Replications:
         size = seeds.size
         if self.first.replayed:
             outputs = sum(map(np.size, jax.tree.leaves(self.path.model.params)))
+            outputs += max(min(np.size(x.offset), _BATCHES) for x in self.path.estimators)
             size = max(64, _BATCH_BYTES // (self.path.table_bytes * (2 + outputs)))
         for low in range(0, seeds.size, size):
             part = lambda x, low=low: x[low : low + size] if np.ndim(x) else x

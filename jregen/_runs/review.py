@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._cycles.cycles import Cycles
+from .._cycles.cycles import Cycles, blend
 from .._cycles.recorded import RecordedCycles
 from .._estimator import Estimator
 from .._measures.measure import Measure
@@ -39,10 +39,12 @@ def reviewed_drafts(
             faults.append(checks.CORRELATED)
         if SCORE in own and checks.is_off_centre(np.asarray(own[SCORE]), np.sum(steps)):
             faults.append(checks.BIASED_SCORE)
-        if _is_heavy_tailed(estimator, draft, own, by_group):
-            doubts.append(checks.HEAVY_TAIL)
+        if _can_judge_tail(estimator, draft, own, by_group):
+            influences = np.reshape(own.get(INFLUENCE, draft.value), (by_group.size, -1))
+            degree = estimator.statistic.degree
+            doubts += _heavy_tails(draft, influences[by_group > 0], by_group.sum(), degree)
         typical_steps, carriers = float(np.median(steps)), float(np.median(draft.carriers))
-        if not draft.is_constant and (
+        if not draft.is_constant.all() and (
             unseen := path.cycles.unseen(typical_steps, longest, carriers)
         ):
             doubts.append(unseen)
@@ -62,16 +64,20 @@ def _are_correlated(cycles: Cycles, watched: Table, by_group: np.ndarray) -> boo
     return is_fair and checks.groups_disagree(centred[used], squares.sum())
 
 
-def _is_heavy_tailed(
+def _can_judge_tail(
     estimator: Estimator, draft: Draft, watched: Table, by_group: np.ndarray
 ) -> bool:
     is_judged = INFLUENCE in watched or by_group.min() >= FEW
-    if not (estimator.cycles.is_unbounded and is_judged and draft.tail is None):
-        return False
-    influences = np.reshape(watched.get(INFLUENCE, draft.value), (by_group.size, -1))
-    return checks.has_heavy_tail(
-        influences[by_group > 0], by_group.sum(), estimator.statistic.degree
-    )
+    return estimator.cycles.is_unbounded and is_judged and draft.tail is None
+
+
+def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: int, degree: int) -> list[str]:
+    is_heavy = checks.heavy_tails(influences, cycles, degree)
+    if not is_heavy.any():
+        return []
+    if draft.is_entrywise and draft.structure is not None:
+        return [f"In {draft.structure.describe(is_heavy)}: {checks.RARE_OR_HEAVY}"]
+    return [checks.HEAVY_TAIL]
 
 
 def review_record(
@@ -81,17 +87,17 @@ def review_record(
     notes = _left_out(cycles, paths, float(draft.cycles))
     above = measure.threshold_at(float(draft.value.flat[0]))
     for reward in measure.rewards:
-        sums = cycles.cycle_sums(cycles.accrual(reward, measure.is_rate, above).feature)
-        lengths = cycles.cycle_sums(cycles.time()) if measure.is_rate else np.ones(sums.size)
-        centred = sums - sums.sum() / lengths.sum() * lengths
-        if not np.abs(centred).max() > 1e-9 * np.abs(sums).max():
-            continue
-        if checks.are_serially_correlated(centred, cycles.dependent):
+        accrual = cycles.accrual(reward, measure.is_rate, above, wide=True)
+        sums = cycles.cycle_sums(accrual.feature).reshape(cycles.openings.size, -1)
+        lengths = cycles.cycle_sums(cycles.time()) if measure.is_rate else np.ones(len(sums))
+        centred = sums - np.outer(lengths, sums.sum(axis=0) / lengths.sum())
+        centred *= np.abs(centred).max(axis=0) > 1e-9 * np.abs(sums).max(axis=0)
+        if checks.are_serially_correlated(centred @ blend(sums.shape[1]), cycles.dependent):
             notes.append(checks.CORRELATED_RECORD)
-        groups = np.bincount(np.arange(sums.size) % _GROUPS, centred)[:, None]
-        returns = int(sums.size * cycles.leaving) + 1
-        if draft.tail is None and checks.has_heavy_tail(groups, returns, 1):
-            notes.append(checks.HEAVY_TAIL)
+        if draft.tail is None:
+            groups = np.zeros((min(_GROUPS, len(sums)), sums.shape[1]))
+            np.add.at(groups, np.arange(len(sums)) % _GROUPS, centred)
+            notes += _heavy_tails(draft, groups, int(len(sums) * cycles.leaving) + 1, 1)
     return tuple(dict.fromkeys(notes))
 
 

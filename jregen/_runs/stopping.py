@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import positive_number, whole_number
 from .._results.draft import Draft, combine, error_shares
-from .._results.estimate import half_width
+from .._results.intervals import half_width
 from .pool import Pool
 
 LEAST_CYCLES = 1000  # stopping on an error bar from fewer favours the runs in which it is too small
@@ -71,24 +71,34 @@ class Goal:
         return np.ceil(np.maximum(wanted - have, 0))
 
     def _wanted(self, pools: list[Pool], terms: list[Draft]) -> np.ndarray:
-        draft, have = combine(terms), np.array([pool.cycles for pool in pools], float)
+        whole, have = combine(terms), np.array([pool.cycles for pool in pools], float)
+        draft, steps = whole.by_entry, float(whole.steps)
         patience = _DEFAULT_EFFORT if self.cap == _DEFAULT_CAP else np.inf
-        if draft.is_flat or draft.evidence == 0 or draft.is_beyond_data:
-            return have * (8 if draft.steps < patience / 4 else 1)
-        margin = np.max(half_width(draft.stderr, draft.freedom))
-        allowed = max(self.atol, self.rtol * np.max(np.abs(draft.value)))
-        if margin > allowed:
-            shares, stderr = _efficient(pools, terms)
-            growth = (margin / max(allowed, 1e-9 * margin) * stderr / np.max(draft.stderr)) ** 2
+        is_unseen = draft.is_flat | (draft.evidence == 0) | draft.is_beyond_data
+        # With atol, an entry that stays unseen is no reason to run on.
+        seeks = is_unseen.all() or (is_unseen.any() and not self.atol)
+        if seeks and steps < patience / 4:
+            return have * 8
+        if is_unseen.all():
+            return have
+        margin, size = half_width(draft.stderr, draft.freedom), np.abs(draft.value)
+        if not draft.is_entrywise:
+            margin, size = np.max(margin), np.max(size)
+        allowed = np.maximum(np.maximum(self.atol, self.rtol * size), 1e-9 * margin)
+        excess = np.where(is_unseen | (margin == 0), 0, margin / np.maximum(allowed, 1e-300))
+        if excess.max() > 1:
+            shares, growth = have, excess.max() ** 2
+            if len(pools) > 1:
+                shares, stderr = _efficient(pools, terms)
+                growth *= (stderr / draft.stderr) ** 2
             # Aiming a little past the mark saves a last round that stops on a lucky error bar.
             return np.maximum(1.1 * growth * shares, have)
-        is_doubtful = draft.doubts or draft.has_few_returns or draft.has_thin_tail
-        if is_doubtful and draft.steps < 0.9 * _DEFAULT_EFFORT:
+        is_doubtful = draft.doubts or np.any(draft.has_few_returns | draft.has_thin_tail)
+        if is_doubtful and steps < 0.9 * _DEFAULT_EFFORT:
             # A longer run settles these on a healthy model, and costs less than a false alarm.
-            return have * min(_DEFAULT_EFFORT / draft.steps, 4)
-        is_thin = draft.evidence < _LEAST_HITS or draft.carriers < _LEAST_CARRIERS
-        can_grow = margin > allowed / 4 and draft.steps < patience
-        return have * (2 if is_thin and can_grow else 1)
+            return have * min(_DEFAULT_EFFORT / steps, 4)
+        is_thin = (draft.evidence < _LEAST_HITS) | (draft.carriers < _LEAST_CARRIERS)
+        return have * (2 if np.any(is_thin & (excess > 1 / 4)) and steps < patience else 1)
 
 
 def _share_out(pools: list[Pool], have: np.ndarray, cost: np.ndarray, left: float) -> np.ndarray:

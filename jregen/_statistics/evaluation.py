@@ -23,8 +23,15 @@ class Evaluation(NamedTuple):
     evidence: Array
     misplaced: Array
     freedom: Array  # degrees of freedom of the standard error
-    carriers: Array  # how many pieces of the run carry the variance, in effect
+    carriers: Array  # by entry, how many pieces of the run carry the variance, in effect
     watched: Table  # what the checks look at; by group after pooling
+    # How the entries vary together, each up to a factor: by independent group, or as a matrix.
+    deviations: Array | None = None
+    cross: Array | None = None
+
+
+def _by_entry(linearised: Array, value: Array) -> Array:
+    return linearised.reshape(*linearised.shape[:-1], value.size, -1)
 
 
 class Evaluator(eqx.Module):
@@ -35,6 +42,7 @@ class Evaluator(eqx.Module):
     columns: tuple[str, ...] = eqx.field(static=True)  # of that tally, in its own order
     expand: EdgeFeatures | None  # where it only counts edges
     watches: bool = eqx.field(static=True)  # whether its time and reward get checked
+    is_batched: bool = eqx.field(static=True)  # whether it has too many entries for a `Replay`
 
     def evaluate(self, sums: Table, cycles: Array, spread: Spread | None = None) -> Evaluation:
         table, statistic = self._table(sums), self.statistic
@@ -51,14 +59,19 @@ class Evaluator(eqx.Module):
         watched = self._totals(table)
         if self.watches and product(REWARD, REWARD) in table:
             watched[SQUARES] = statistic.rule.path_squares(table, centred(table))
+        cross = None
+        if spread is not None and spread.cross is not None and value.size > 1:
+            cross = spread.cross - jnp.outer(spread.first, spread.first) / spread.pieces
+            cross = _by_entry(_by_entry(cross + cross.T, value)[..., 0].T, value)[..., 0]
         return Evaluation(
             value,
             stderr,
             statistic.evidence(table, cycles, spread),
             jnp.asarray(statistic.rule.misplaced(table)),
             pieces - 1,
-            carriers.min(),
+            _by_entry(carriers, value).min(axis=-1),
             watched,
+            cross=cross,
         )
 
     def slopes(self, sums: Table, cycles: Array) -> Slopes:
@@ -79,7 +92,9 @@ class Evaluator(eqx.Module):
         powers = [(influence**power).sum(axis=0) for power in (1, 2, 4)]
         pooled = self.evaluate(sums, count, Spread((cycles > 0).sum().astype(float), *powers))
         by_group = jax.vmap(self._totals)(groups) | {INFLUENCE: influence}
-        return pooled._replace(watched=pooled.watched | by_group)
+        centred = (influence - powers[0] / (cycles > 0).sum()) * (cycles > 0)[:, None]
+        deviations = _by_entry(centred, pooled.value)[..., 0]
+        return pooled._replace(watched=pooled.watched | by_group, deviations=deviations)
 
     def _totals(self, table: Table) -> Table:
         names = [name for name in (TIME, REWARD, SCORE) if name in table and self.watches]

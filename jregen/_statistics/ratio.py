@@ -16,11 +16,17 @@ class Ratio(Statistic):
 
     per: str = eqx.field(static=True, default=TIME)
 
+    needs_products: ClassVar[bool] = False  # for the value itself
+
     def value(self, table: Table, cycles: Array) -> Array:
         return mean_rate(table, self.per)
 
     def evidence(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
         return table[HIT].sum() if self.per == HIT else cycles
+
+    def widened(self) -> "Ratio":
+        """For a reward with several entries, whose error bars all come from their spread."""
+        return self
 
 
 class ClassicalRatio(Ratio):
@@ -31,3 +37,6 @@ class ClassicalRatio(Ratio):
     def stderr(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
         squares = self.rule.path_squares(table, centred(table, self.per))
         return jnp.sqrt(squares * cycles / (cycles - 1)) / table[self.per].sum()
+
+    def widened(self) -> Ratio:
+        return Ratio(self.per, rule=self.rule)

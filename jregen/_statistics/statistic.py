@@ -25,7 +25,8 @@ class Statistic(eqx.Module):
     def value(self, table: Table, cycles: Array) -> Array: ...
 
     def linearised(self, table: Table, cycles: Array) -> Array:
-        """The function whose gradient weighs a cycle's sums."""
+        """The function whose gradient weighs a cycle's sums. If an entry of the value has several
+        of them, on a last axis, the first moves with that entry."""
         return self.value(table, cycles)
 
     @staticmethod
@@ -48,7 +49,7 @@ class Statistic(eqx.Module):
 
 
 def mean_rate(table: Table, per: str = TIME) -> Array:
-    return table[REWARD].sum() / table[per].sum()
+    return table[REWARD].sum(axis=0) / table[per].sum()
 
 
 def centred(table: Table, per: str = TIME) -> Combination:

@@ -6,7 +6,7 @@ import math
 import re
 from typing import Any, Protocol
 
-from .._results.estimate import plus_minus
+from .._results.display import plus_minus
 
 Row = dict[str, Any]  # statistics, beside coordinates of whatever type the config gave them
 

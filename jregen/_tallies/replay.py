@@ -4,6 +4,7 @@ Given the estimator's gradient, a cycle's influence is one number. Its variance 
 error of Calvin and Nakayama (1999), Theorem 3, without their covariance matrix.
 """
 
+import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax.loops import masked, select, tight_scan
+from .._jax.loops import add_by_lane, masked, select, tight_scan
 from .._types import PyTree
 from .columns import Table
 from .tally import Block, Carry, Tally
@@ -27,6 +28,7 @@ class Spread(NamedTuple):
     second: Array
     fourth: Array
     lagged: Array | float = 0.0  # twice the products of pieces that depend on each other
+    cross: Array | None = None  # `second` and `lagged` between outputs, before it is symmetrised
 
 
 class Slopes(NamedTuple):
@@ -34,21 +36,65 @@ class Slopes(NamedTuple):
     centre: Array  # the mean influence of a cycle
 
 
-class Replay(eqx.Module):
-    """Follows `tally` as a tally does, given each lane's `Slopes`."""
+class Rerun(eqx.Module):
+    """Follows `tally` as a tally does, given what a first pass found in each lane."""
 
     tally: Tally
-    outputs: int = eqx.field(static=True)
-    influence: Callable[[Array], Array] = eqx.field(static=True)
-    lags: int = eqx.field(static=True, default=0)  # earlier cycles that an influence depends on
 
     whole_cycles = True
     can_leap = False
 
+    @abc.abstractmethod
+    def blank(self) -> Carry: ...
+
+    @abc.abstractmethod
+    def add(self, carry: Carry, block: Block, given: PyTree) -> Carry: ...
+
+    def table(self, carry: Carry) -> PyTree:
+        return carry.sums
+
+
+class Batches(Rerun):
+    """A table for each stretch of consecutive cycles, and their numbers, given the number in all.
+
+    It stands in for a `Replay` of many outputs, whose slopes would be their number squared.
+    """
+
+    count: int = eqx.field(static=True)
+
+    def blank(self) -> Carry:
+        rows = self.count * self.tally.kinds
+        sums = {name: np.zeros((rows, *shape)) for name, shape in self.tally.shapes.items()}
+        return Carry((self.tally.blank().pending, np.int64(0)), (sums, np.zeros(self.count)))
+
+    def add(self, carry: Carry, block: Block, given: Array) -> Carry:
+        pending, entries = self.tally.entries(carry.pending[0], block)
+        closes = (block.regenerates & block.active).astype(jnp.int64)
+        closed = carry.pending[1] + jnp.cumsum(closes, axis=0)
+        batch = jnp.minimum((closed - closes) * self.count // given, self.count - 1)
+        row = batch * self.tally.kinds + (0 if entries.kind is None else entries.kind)
+        sums = add_by_lane(carry.sums[0], row, {x: entries.values[x] for x in carry.sums[0]})
+        return Carry((pending, closed[-1]), (sums, add_by_lane(carry.sums[1], batch, closes * 1.0)))
+
+    def table(self, carry: Carry) -> tuple[Table, Array]:
+        sums, cycles = carry.sums
+        return {
+            x: rows.reshape(self.count, -1, *rows.shape[1:]) for x, rows in sums.items()
+        }, cycles
+
+
+class Replay(Rerun):
+    """Each cycle's influence, given each lane's `Slopes`."""
+
+    outputs: int = eqx.field(static=True)
+    influence: Callable[[Array], Array] = eqx.field(static=True)
+    lags: int = eqx.field(static=True, default=0)  # earlier cycles that an influence depends on
+
     def blank(self) -> Carry:
         zero = np.zeros(jax.eval_shape(self.influence, np.zeros(self.outputs)).shape)
         pending = (self.tally.blank().pending, np.zeros(self.outputs), [zero] * self.lags)
-        return Carry(pending, Spread._make([np.float64(0), *[zero] * 4]))
+        cross = np.outer(zero, zero) if zero.size > 1 else None
+        return Carry(pending, Spread._make([np.float64(0), *[zero] * 4, cross]))
 
     def add(self, carry: Carry, block: Block, given: Slopes) -> Carry:
         pending, entries = self.tally.entries(carry.pending[0], block)
@@ -70,7 +116,9 @@ class Replay(eqx.Module):
 
         def accumulate(state: tuple[Spread, list[Array]], row: tuple[Array, Array]) -> PyTree:
             (sums, earlier), (closes, x) = state, row
-            powers = Spread(closes.astype(float), x, x**2, x**4, 2 * x * sum(earlier))
+            before = 2 * sum(earlier)
+            cross = None if sums.cross is None else x[:, :, None] * (x + before)[:, None, :]
+            powers = Spread(closes.astype(float), x, x**2, x**4, x * before, cross)
             earlier = select(closes, [x, *earlier][: self.lags], earlier)
             return (jax.tree.map(jnp.add, sums, powers), earlier), None
 
@@ -78,6 +126,3 @@ class Replay(eqx.Module):
             0
         ]
         return Carry((pending, running, earlier), sums)
-
-    def table(self, carry: Carry) -> Spread:
-        return carry.sums

@@ -1,0 +1,93 @@
+"""Values that are arrays or pytrees, as one flat vector and back."""
+
+import math
+import re
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTreeDef
+
+from .._types import PyTree
+
+_MOST_NAMED = 6  # entries in a message
+
+
+class Structure(NamedTuple):
+    """The shapes of a pytree's leaves. Its entries are in the order of `ravel_pytree`."""
+
+    tree: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, value: PyTree, leading: int = 0) -> "Structure":
+        """That of `value` without its `leading` axes."""
+        leaves, tree = jax.tree.flatten(value)
+        return cls(tree, tuple(np.shape(leaf)[leading:] for leaf in leaves))
+
+    @classmethod
+    def of_reward(cls, value: PyTree) -> "Structure | None":
+        """That of what a reward returned, or None if it is one number."""
+        structure = cls.of(value)
+        if jax.tree_util.all_leaves([value]) and structure.size == 1:
+            return None
+        kind = lambda leaf: np.dtype(getattr(leaf, "dtype", type(leaf))).kind
+        if structure.size and all(kind(leaf) in "biuf" for leaf in jax.tree.leaves(value)):
+            return structure
+        raise ValueError(f"A reward must return a number, an array or a pytree, not {value!r}.")
+
+    @classmethod
+    def joined(cls, tree: PyTreeDef, members: "list[Structure | None]") -> "Structure":
+        return cls.of(tree.unflatten([0.0 if x is None else x.example() for x in members]))
+
+    @classmethod
+    def shared(cls, rate: "Structure | None", lump: "Structure | None") -> "Structure | None":
+        """That of the two parts of a transition reward. One number counts in every entry."""
+        if rate and lump and rate != lump:
+            raise ValueError(
+                "The two parts of a TransitionReward must have the same structure and shapes, not "
+                f"{lump.example()!r} and {rate.example()!r}."
+            )
+        return rate or lump
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def example(self) -> PyTree:
+        return self.tree.unflatten([np.zeros(shape) for shape in self.shapes])
+
+    def restore(self, flat: np.ndarray | Array) -> PyTree:
+        """Spread the last axis of `flat` over the leaves."""
+        leaves, low = [], 0
+        for shape in self.shapes:
+            part = flat[..., low : (low := low + math.prod(shape))]
+            leaves.append(part.reshape(flat.shape[:-1] + shape)[()])
+        return self.tree.unflatten(leaves)
+
+    def names(self) -> list[str]:
+        """How each entry is indexed, such as "['wait'][2]"."""
+        return [
+            jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            for path, leaf in jax.tree.leaves_with_path(self.example())
+            for index in np.ndindex(leaf.shape)
+        ]
+
+    def labels(self) -> list[str]:
+        """The same for a table, such as "wait[2]"."""
+        return [re.sub(r"\['(.*?)'\]", r".\1", name).removeprefix(".") for name in self.names()]
+
+    def describe(self, chosen: np.ndarray) -> str:
+        names = [name for name, is_chosen in zip(self.names(), chosen, strict=True) if is_chosen]
+        if len(names) > _MOST_NAMED:
+            return f"{len(names):,} entries, from {names[0]} to {names[-1]}"
+        return ("entries " if len(names) > 1 else "entry ") + ", ".join(names)
+
+
+def flatten(value: PyTree, leading: int = 0) -> np.ndarray | Array:
+    """The entries of `value` along one last axis, after its `leading` axes."""
+    leaves = jax.tree.leaves(value)
+    module = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
+    rows = [module.asarray(leaf, float) for leaf in leaves]
+    return module.concatenate([x.reshape(*x.shape[:leading], -1) for x in rows], axis=-1)

@@ -1,0 +1,151 @@
+"""The delta method, on deviations: rows whose products sum to the covariance.
+
+A function's slope maps each row by itself, so no matrix of entries by entries is ever formed.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._chains.structures import Structure, flatten
+from .._jax.settings import own_settings
+from .._types import PyTree
+
+_PROBES = 32  # normal draws around the value, at which the function is held against its slope
+_MOST_BEND = 0.3  # of a standard error; a ratio gets there when its denominator is known to 15%
+_ROUNDING = 1e-13
+
+_BENDS = (
+    "The function bends, jumps or is undefined within the error bar, so its slope misjudges the "
+    "interval. This happens near a zero denominator, a kink or an extremum. Run longer."
+)
+_NOT_FINITE = "The function or its slope is not finite at this estimate, so it has no error bar."
+
+
+class Carried(NamedTuple):
+    value: PyTree
+    stderr: PyTree
+    deviations: PyTree
+    warnings: list[str]
+    keeps_axis: bool  # each row of the result depends on that row of `over` alone
+
+
+def covariance(deviations: PyTree, stderr: np.ndarray | Array, runs: int) -> np.ndarray:
+    rows = np.moveaxis(np.asarray(flatten(deviations, 1 + runs)), 0, -2)
+    matrix = rows.swapaxes(-1, -2) @ rows
+    entries = np.arange(matrix.shape[-1])
+    matrix[..., entries, entries] = np.square(stderr)  # which is infinite where it is unknown
+    return matrix
+
+
+def flat_function(
+    function: Callable[[PyTree], PyTree], given: Structure
+) -> tuple[Callable[[Array], Array], Structure]:
+    """`function` from vector to vector, and the structure of its result."""
+    try:
+        result = jax.eval_shape(lambda flat: function(given.restore(flat)), jnp.zeros(given.size))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            "apply differentiates its function, so write it with jax.numpy, and jnp.where in place "
+            f"of `if`. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    if not (structure := Structure.of(result)).size:
+        raise ValueError(f"The function must return numbers, not {result!r}.")
+
+    def flat(entries: Array) -> Array:
+        leaves = jax.tree.leaves(function(given.restore(entries)))
+        return jnp.concatenate([jnp.asarray(leaf, entries.dtype).ravel() for leaf in leaves])
+
+    return flat, structure
+
+
+def carry(
+    function: Callable[[PyTree], PyTree],
+    value: PyTree,
+    stderr: PyTree,
+    deviations: PyTree,
+    runs: int,
+    over: Mapping[str, np.ndarray] | None,
+) -> Carried:
+    """With `runs`, the first axis of the value counts replications."""
+    given, point = Structure.of(value, runs), np.asarray(flatten(value, runs))
+    with own_settings():
+        _check_indices(function, given)
+        flat, structure = flat_function(function, given)
+        each = jax.vmap if runs else lambda function: function
+        restore = lambda x: jax.tree.map(_plain, structure.restore(np.asarray(x)))
+        if deviations is None:
+            result = each(flat)(point)
+            return Carried(restore(result), restore(np.full(result.shape, np.nan)), None, [], False)
+        rows = np.moveaxis(np.asarray(flatten(deviations, 1 + runs)), 0, -2)
+        is_unbounded = np.isinf(flatten(stderr, runs))
+        found = jax.device_get(each(lambda *x: _linearise(flat, *x))(point, rows, is_unbounded))
+        keeps_axis = over is not None and _keeps_axis(flat, point, given, structure)
+    result, rows, error, is_unknown, is_bent = found
+    is_broken = ~is_unknown & ~(np.isfinite(result) & np.isfinite(error))
+    is_bent = is_bent & ~is_unknown & ~is_broken
+    is_lost = is_unknown | is_broken | (is_bent & (error == 0))
+    warnings = [text for text, x in ((_BENDS, is_bent), (_NOT_FINITE, is_broken)) if x.any()]
+    rows = np.where(is_lost, np.nan, np.moveaxis(rows, -2, 0))
+    error = np.where(is_lost, np.inf, error)
+    return Carried(restore(result), restore(error), restore(rows), warnings, keeps_axis)
+
+
+def _plain(leaf: np.ndarray) -> np.ndarray | float:
+    return np.array(leaf) if leaf.ndim else float(leaf)
+
+
+def _check_indices(function: Callable[[PyTree], PyTree], given: Structure) -> None:
+    """JAX takes the last entry for an index out of range, where NumPy raises."""
+    try:
+        with np.errstate(all="ignore"):
+            function(given.restore(np.ones(given.size)))
+    except IndexError as error:
+        raise ValueError(f"The function asks for an entry that the value lacks: {error}") from None
+    except Exception:  # it may need JAX's own arrays, and its trace reports any real fault
+        return
+
+
+def _linearise(
+    function: Callable[[Array], Array], point: Array, rows: Array, is_unbounded: Array
+) -> tuple[Array, ...]:
+    is_missing = jnp.isnan(rows).any(axis=0) | ~jnp.isfinite(point)
+    rows = jnp.where(is_missing, 0, rows)
+    result = function(point)
+    # A missing entry gets a stand-in, lest its NaN spread through slopes of 0.
+    point = jnp.where(jnp.isfinite(point), point, 1)
+    centre, slope = jax.linearize(function, point)
+    carried = jax.vmap(slope)(rows)
+    error = jnp.sqrt((carried**2).sum(axis=0))
+    random = np.random.default_rng(0)
+    reads = lambda entries: slope(entries * random.uniform(1, 2, point.shape)) != 0
+    rounding = _ROUNDING * (
+        jnp.abs(centre) + jnp.abs(slope(point * random.normal(size=point.shape)))
+    )
+    is_unknown = reads(is_missing) & is_missing.any()
+    is_unknown |= reads(is_unbounded) & is_unbounded.any() & (error == 0)
+    weights = random.normal(size=(_PROBES, len(rows)))
+    bend = jax.vmap(function)(point + weights @ rows) - centre - weights @ carried
+    is_bent = ~(jnp.sqrt((bend**2).mean(axis=0)) <= _MOST_BEND * error + rounding)
+    return result, carried, error, is_unknown, is_bent
+
+
+def _keeps_axis(
+    function: Callable[[Array], Array], point: np.ndarray, given: Structure, result: Structure
+) -> bool:
+    count = given.shapes[0][0]
+    if any(shape[:1] != (count,) for shape in result.shapes):
+        return False
+    random = np.random.default_rng(0)
+    weights, change = random.uniform(1, 2, count), random.normal(size=given.size)
+    by_row = lambda x: np.concatenate(
+        [np.repeat(weights, np.prod(s[1:], dtype=int)) for s in x.shapes]
+    )
+    slope = jax.linearize(function, np.where(np.isfinite(point), point, 1))[1]
+    return np.allclose(
+        slope(change * by_row(given)), slope(change) * by_row(result), 1e-9, 0, equal_nan=True
+    )

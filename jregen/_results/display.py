@@ -1,0 +1,157 @@
+"""An estimate's numbers as text, HTML, a data frame or a plot."""
+
+import math
+from collections.abc import Mapping
+from html import escape
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._chains.structures import Structure, flatten
+from .._types import PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from narwhals.typing import IntoDataFrame
+
+MOST_IN_A_LINE = 6  # entries
+_MOST_ROWS = 20  # shown; a data frame has them all
+_MOST_IN_LEGEND = 12
+_BACKENDS = "pandas", "polars", "pyarrow"
+
+
+class Listing(NamedTuple):
+    """The numbers have a row for each of the `places`, and a column for each of the `entries`."""
+
+    places: dict[str, np.ndarray]  # replications or parameter values; none for a single run
+    entries: dict[str, np.ndarray]  # one heading, or none for a single number
+    value: np.ndarray
+    stderr: np.ndarray
+    margin: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        places: Mapping[str, np.ndarray],
+        value: PyTree,
+        stderr: PyTree,
+        margin: PyTree,
+        levels: np.ndarray | None,
+    ) -> "Listing":
+        leading = int(bool(places))
+        structure, entries = Structure.of(value, leading), {}
+        if levels is not None:
+            entries["p"] = levels
+        elif structure == Structure.of(np.zeros(structure.size)):
+            entries["entry"] = np.arange(structure.size)
+        elif structure != Structure.of(0.0):
+            entries["entry"] = np.array(structure.labels())
+        columns = {
+            name + part: column
+            for name, values in places.items()
+            for part, column in zip(
+                Structure.of(values, 1).names(), flatten(values, 1).T, strict=True
+            )
+        }
+        columns |= {name: values for name, values in places.items() if name in columns}
+        table = lambda x: np.asarray(flatten(x, leading)).reshape(-1, structure.size)
+        return cls(columns, entries, *map(table, (value, stderr, margin)))
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        centre = np.where(np.isinf(self.margin), 0, self.value)
+        return centre - self.margin, centre + self.margin
+
+    @property
+    def keys(self) -> dict[str, np.ndarray]:
+        """What tells the numbers apart, with a row for each."""
+        places, entries = self.value.shape
+        own = {"value", "stderr", "low", "high", *self.entries}
+        keys = {x + "_" * (x in own): np.repeat(rows, entries) for x, rows in self.places.items()}
+        return keys | {name: np.tile(column, places) for name, column in self.entries.items()}
+
+
+def plus_minus(value: float, margin: float) -> str:
+    """The margin to two digits, and the value to the same place."""
+    if not (0 < margin < math.inf and math.isfinite(value)):
+        return f"{value:.10g} ± {margin:g}"
+    place = math.floor(math.log10(margin)) - 1
+    if place >= -7 and abs(value) < 1e12 and place < 10:
+        decimals = max(-place, 0)
+        return f"{round(value, -place):,.{decimals}f} ± {round(margin, -place):,.{decimals}f}"
+    digits = math.floor(math.log10(max(abs(value), margin))) - place
+    return f"{value:.{min(digits, 16)}e} ± {margin:.1e}"
+
+
+def _cells(listing: Listing) -> list[list[str]]:
+    """The headings, and the first and last rows."""
+    keys, count = listing.keys, listing.value.size
+    write = lambda x: f"{x:.6g}" if isinstance(x, np.floating) else str(x)
+
+    def row(index: int) -> list[str]:
+        value, margin = listing.value.flat[index], listing.margin.flat[index]
+        number = f"{value:.6g}" if np.isnan(margin) else plus_minus(value, margin)
+        return [*(write(column[index]) for column in keys.values()), number]
+
+    if count <= _MOST_ROWS:
+        return [[*keys, "value"], *map(row, range(count))]
+    half, gap = _MOST_ROWS // 2, ["..."] * (len(keys) + 1)
+    return [[*keys, "value"], *map(row, range(half)), gap, *map(row, range(count - half, count))]
+
+
+def text(listing: Listing) -> str:
+    cells = _cells(listing)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def html(listing: Listing, notes: list[str]) -> str:
+    line = lambda tag, row: "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+    head, *rows = _cells(listing)
+    body = "".join(f"<tr>{line('td', row)}</tr>" for row in rows)
+    table = f"<table><thead><tr>{line('th', head)}</tr></thead><tbody>{body}</tbody></table>"
+    return f"<div>{table}{line('p', notes)}</div>"
+
+
+def frame(listing: Listing, backend: str) -> "IntoDataFrame":
+    import narwhals  # slow to import, like matplotlib below
+
+    if backend not in _BACKENDS:
+        raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}.")
+    low, high = listing.bounds
+    numbers = {"value": listing.value, "stderr": listing.stderr, "low": low, "high": high}
+    columns = listing.keys | {name: column.ravel() for name, column in numbers.items()}
+    try:
+        kind = narwhals.Implementation.from_string(backend)
+        return narwhals.from_dict(columns, backend=kind.to_native_namespace()).to_native()
+    except ImportError:
+        raise ValueError(f"Install {backend}, or use to_frame(backend='pyarrow').") from None
+
+
+def plot(listing: Listing, ax: "Axes | None") -> "Axes":
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ValueError("plot needs Matplotlib: pip install 'jregen[plot]'.") from None
+    axes = pyplot.subplots()[1] if ax is None else ax
+    value, (low, high) = listing.value, listing.bounds
+    along, series = listing.places, next(iter(listing.entries.values()), [None])
+    if not along:
+        along, series = listing.entries or {"": np.array([""])}, [None]
+        value, low, high = value.T, low.T, high.T
+    varying = [item for item in along.items() if np.unique(item[1]).size > 1]
+    name, x = (varying or list(along.items()))[0]
+    # A curve needs one value at each point; a grid of two parameters has several.
+    is_curve = x.dtype.kind in "iuf" and 1 < np.unique(x).size == x.size and name != "replication"
+    order = np.argsort(x, kind="stable") if is_curve else np.arange(x.size)
+    for column, label in enumerate(series):
+        middle, *ends = (numbers[order, column] for numbers in (value, low, high))
+        (line,) = axes.plot(x[order], middle, "-" if is_curve else "o", label=label)
+        if is_curve:
+            axes.fill_between(x[order], *ends, color=line.get_color(), alpha=0.25, linewidth=0)
+        else:
+            axes.vlines(x, *np.where(np.isfinite(ends), ends, np.nan), color=line.get_color())
+    axes.set(xlabel=name, ylabel="value")
+    if 1 < len(series) <= _MOST_IN_LEGEND:
+        axes.legend(title=next(iter(listing.entries)))
+    return axes

@@ -13,6 +13,7 @@ from ._files.load import load as load
 from ._files.trace_files import load_trace as load_trace
 from ._measures.cycle_mean import CycleMean as CycleMean
 from ._measures.cycle_product import CycleProduct as CycleProduct
+from ._measures.discounted import Discounted as Discounted
 from ._measures.gradient import Gradient as Gradient
 from ._measures.hitting_reward import HittingReward as HittingReward
 from ._measures.joint_covariance import JointCovariance as JointCovariance
@@ -40,6 +41,7 @@ from ._verbs.estimate import estimate as estimate
 from ._verbs.exact import exact as exact
 from ._verbs.exact import splitting_gain as splitting_gain
 from ._verbs.replicate import replicate as replicate
+from ._verbs.traceable import traceable as traceable
 
 __version__: str
 _IMPORTED_AT: float

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Bool, Float64
+from jaxtyping import Array, Bool, Float64
 from scipy import sparse
 
 from .._jax.settings import own_settings
@@ -39,6 +39,10 @@ class FiniteChain(Chain):
     holding: str | None = None
     params: PyTree = None
     _build: Callable[[PyTree], MatrixLike] | None = None
+
+    @property
+    def build(self) -> Callable[[PyTree], MatrixLike] | None:
+        return self._build
 
     @property
     def continuous(self) -> bool:
@@ -111,6 +115,10 @@ class FiniteChain(Chain):
     def visits(self) -> np.ndarray:
         return self.pilot.visits
 
+    def first_index(self, start: State) -> int:
+        """The index of `start`; by default the initial state's."""
+        return self.initial_index if start is None else self.vocabulary.states.index(start, "start")
+
     def return_state(self, start: State) -> int:
         """The index of `start`, checked to recur; by default the most visited state."""
         recurrent = self.recurrent
@@ -125,21 +133,25 @@ class FiniteChain(Chain):
             )
         return index
 
+    def matrix_at(self, params: PyTree) -> Array:
+        """The chances, or the rates between different states, for params that may be traced."""
+        assert self.build is not None
+        matrix = jnp.asarray(self.build(params), float)
+        return matrix - jnp.diag(jnp.diag(matrix)) if self.continuous else matrix
+
     @cached_property
     def scores(self) -> Scores:
-        build, moves = self._build, self.moves
-        if build is None:
+        moves = self.moves
+        if self.build is None:
             raise ValueError(
                 "Gradient needs a chain built from parameters: dtmc(build, params=...) or "
                 "ctmc(build, params=...)."
             )
         with own_settings():
             flat, unflatten = ravel_pytree(as_parameters(self.params))
-            matrix = lambda flat: jnp.asarray(build(unflatten(flat)), float)
+            matrix = lambda flat: self.matrix_at(unflatten(flat))
             with_slopes = jax.jit(lambda x: (matrix(x), jax.jacfwd(matrix)(x)))
             weights, slopes = map(np.array, with_slopes(flat))
-        if self.continuous:
-            weights[np.diag_indices(moves.size)] = slopes[np.diag_indices(moves.size)] = 0
         unseen = np.argwhere((weights == 0) & (slopes != 0).any(axis=2))
         if unseen.size:
             source, target = map(self.vocabulary.states.label, unseen[0])

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -131,6 +132,20 @@ def ctmc(
         warn("The generator's rows miss 0 by rounding; its diagonal was recomputed.", InputWarning)
     labels = {**heading_labels(Q, names.labels), **(labels or {})}
     return _chain(rates, names, holding, initial, labels, rewards, params, Q)
+
+
+def rebuilt(chain: FiniteChain, params: PyTree) -> FiniteChain:
+    """A chain that was built from params, at others."""
+    assert chain.build is not None
+    make = partial(ctmc, holding=chain.holding) if chain.holding else dtmc
+    return make(
+        chain.build,
+        states=chain.states,
+        initial=chain.initial,
+        labels=chain.labels,
+        rewards=chain.rewards,
+        params=params,
+    )
 
 
 def from_rates(

@@ -5,7 +5,8 @@ The seed is fixed, so a chain's default return state is the same for every key.
 
 import functools
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -14,8 +15,9 @@ from jaxtyping import Array, Float64
 
 from .._errors import StepLimitError
 from .._jax import streams
-from .._jax.tracing import Traced
 from .._types import State
+
+Step: TypeAlias = Callable[[Array, State], tuple[State, Array]]  # a pytree, of bits and a state
 
 SEED = streams.branch("pilot")
 LANES = 64  # enough independent lanes for their spread to serve as a standard error
@@ -73,7 +75,7 @@ class StepPilot(NamedTuple):
 
 @jax.jit
 def _block(
-    move: Traced, state: State, seeds: Array, block: Array
+    move: Step, state: State, seeds: Array, block: Array
 ) -> tuple[State, tuple[State, Array]]:
     def step(state: State, words: Array) -> tuple[State, tuple[State, Array]]:
         following, duration = jax.vmap(move)(words, state)
@@ -97,7 +99,7 @@ class _Window(NamedTuple):
 
 
 class _Lanes:
-    def __init__(self, move: Traced, initial: State) -> None:
+    def __init__(self, move: Step, initial: State) -> None:
         self._move, self._seeds = move, streams.lane_seeds(SEED, 0, LANES)
         self._state = jax.tree.map(lambda x: np.broadcast_to(x, (LANES, *x.shape)), initial)
         coordinates = sum(leaf.size for leaf in jax.tree.leaves(initial))
@@ -121,13 +123,13 @@ class _Lanes:
         return _Window(states, durations, coordinates)
 
 
-def first_moves(move: Traced, initial: State) -> Sample:
+def first_moves(move: Step, initial: State) -> Sample:
     """The start of a pilot run, which asks nothing of the model."""
     window = _Lanes(move, initial).run(2)
     return window.moves(np.arange(window.durations.size - LANES))
 
 
-def step_pilot(move: Traced, initial: State) -> StepPilot:
+def step_pilot(move: Step, initial: State) -> StepPilot:
     """Run ever longer windows until the drift has stopped and some state recurs."""
     lanes, earlier = _Lanes(move, initial), None
     while True:

@@ -1,9 +1,10 @@
 """A chain given by a JAX step function."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,8 @@ from .rewards import NamedRewards, Reward, Target, copy_rewards
 # Of (key, state) or (key, state, params). In continuous time it also returns the duration.
 Step: TypeAlias = Callable[[Array, State], PyTree] | Callable[[Array, State, PyTree], PyTree]
 Level: TypeAlias = Callable[[State], int | np.integer | AnyArray]
-_Found = TypeVar("_Found", StepPilot, Sample)
+
+_KEPT_IN_BATCH = 2048  # sampled moves of each value's pilot
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +49,17 @@ class StepChain(Chain):
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_runs"}
+
+    def reward_from(self, reward: Reward) -> Reward:
+        """A chain that knows further ways to write a reward turns those into the usual ones."""
+        return reward
+
+    def target_from(self, target: Target) -> Target:
+        return target
+
+    def allows(self, params: PyTree) -> Array:
+        """Whether it holds at these params, as far as that can be known before a run."""
+        return jnp.asarray(True)
 
     def bind(
         self, step: Callable[..., PyTree], state: State, always_repeat: bool = False
@@ -128,35 +141,72 @@ class Mover:
     Pilot runs are kept on the chain until its step or its parameters change.
     """
 
+    is_fitted = False  # whether a plan holds more of these params' pilot than its return state
+    has_chosen = False  # whether a plan holds that state
+
     def __init__(self, chain: StepChain) -> None:
-        self._chain, self.bound = chain, chain.bind(chain.step, chain.first)
-        values = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(self.bound.params)]
-        version = (self.bound.step.traced.fingerprint(), values)
+        self.chain, self.bound = chain, chain.bind(chain.step, chain.first)
+        version = (self.bound.step.traced.fingerprint(), _contents(self.params))
         if vars(chain).get("_runs", {}).get("version") != version:
             vars(chain)["_runs"] = {"version": version}
         self._runs = vars(chain)["_runs"]
+        self._of_params: Traced | None = None  # the step for any params, if these are one of many
 
     @property
     def params(self) -> PyTree:
         return self.bound.params[0] if self.bound.params else None
 
+    @property
+    def varies(self) -> bool:
+        """Whether a walk must take its params as an input."""
+        return self._of_params is not None
+
+    def each(self, values: Sequence[PyTree]) -> list["Mover"]:
+        """Movers at other params of the same types. The latest batch's pilots are kept."""
+        of_params = trace(self, np.uint64(0), self.chain.first, self.params)
+        earlier, self._runs["batch"] = self._runs.get("batch", {}), {}
+
+        def at(params: PyTree) -> Mover:
+            mover, key = copy.copy(self), _contents(params)
+            mover.bound, mover._of_params = self.bound._replace(params=(params,)), of_params
+            mover._runs = self._runs["batch"].setdefault(key, earlier.get(key, {}))
+            return mover
+
+        return list(map(at, values))
+
     def __call__(self, word: Array, state: State, params: PyTree = None) -> tuple[State, Array]:
-        following, duration = self._chain.unpack(self.bound(word, state, params))
+        following, duration = self.chain.unpack(self.bound(word, state, params))
         return cast_like(following, state), jnp.asarray(duration, jnp.float64)
 
     @property
     def pilot(self) -> StepPilot:
-        return self._run(step_pilot)
+        if step_pilot not in self._runs:
+            pilot = step_pilot(self._move(), self.chain.first)
+            if self.varies:
+                thinned = jax.tree.map(lambda x: x[:_KEPT_IN_BATCH].copy(), pilot.sample)
+                pilot = pilot._replace(sample=thinned)
+            self._runs[step_pilot] = pilot
+        return self._runs[step_pilot]
 
     @property
     def first_moves(self) -> Sample:
-        return self._run(first_moves)
+        if first_moves not in self._runs:
+            self._runs[first_moves] = first_moves(self._move(), self.chain.first)
+        return self._runs[first_moves]
 
-    def _run(self, run: Callable[[Traced, State], _Found]) -> _Found:
-        if run not in self._runs:
-            first = self._chain.first
-            self._runs[run] = run(trace(self, np.uint64(0), first), first)
-        return self._runs[run]
+    def _move(self) -> Callable[[Array, State], tuple[State, Array]]:
+        """As a pytree, which can enter a kernel."""
+        if self._of_params is None:
+            return trace(self, np.uint64(0), self.chain.first)
+        return jax.tree_util.Partial(_with_params, self._of_params, self.params)
+
+
+def _with_params(step: Traced, params: PyTree, word: Array, state: State) -> tuple[State, Array]:
+    return step.verbatim(word, state, params)
+
+
+def _contents(params: PyTree) -> tuple[bytes, ...]:
+    return tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
 
 
 def cast_like(state: State, like: State) -> State:

@@ -21,7 +21,7 @@ from .._jax.draws.alias import AliasTable
 from .._jax.loops import take, tight_map, tight_scan
 from .._jax.policy import Policy
 from .._jax.staging.stages import StagedStep, can_stage
-from .._jax.tracing import Traced
+from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
 from .moves import Moves
 
@@ -58,7 +58,10 @@ class Walk(eqx.Module):
         """The state of one fresh lane."""
 
     @abc.abstractmethod
-    def block(self, state: State, seeds: Array, number: Array) -> tuple[State, Steps]: ...
+    def block(
+        self, state: State, seeds: Array, number: Array, params: PyTree = None
+    ) -> tuple[State, Steps]:
+        """`params` are each lane's own, where they differ."""
 
     def faulty(self, state: State) -> Bool[Array, " lanes"] | bool:
         """The lanes whose model has misbehaved."""
@@ -105,7 +108,9 @@ class FiniteWalk(Walk):
         assert self.ends is not None
         return Steps(edge, take(self.ends[0], edge), take(self.ends[1], edge))
 
-    def block(self, state: Array, seeds: Array, number: Array) -> tuple[Array, Steps]:
+    def block(
+        self, state: Array, seeds: Array, number: Array, params: PyTree = None
+    ) -> tuple[Array, Steps]:
         def drawn(draw: Callable[[Array], PyTree], seeds: Array) -> PyTree:
             origin = streams.origin_of(seeds, number, self.length)
             positions = np.arange(self.length, dtype=np.uint64)
@@ -134,8 +139,8 @@ class FiniteWalk(Walk):
 
 
 class StepWalk(Walk):
-    """`move(bits, (state, sound))` returns the next such pair and the signals. `sound` says that
-    the model has behaved so far."""
+    """`move(bits, (state, sound, params))` returns the next such triple and the signals. `sound`
+    says that the model has behaved so far. `params` is None unless each lane has its own."""
 
     move: Traced
     start: State
@@ -155,16 +160,26 @@ class StepWalk(Walk):
     def origin(self) -> tuple[State, np.bool_]:
         return self.start, np.True_
 
+    def at(self, params: PyTree) -> "StepWalk":
+        """With the same `params` in all lanes, so that what follows from them is found once."""
+
+        def move(word: Array, carry: tuple[State, Array, None]) -> PyTree:
+            following, signals = self.move.verbatim(word, (*carry[:2], params))
+            return (*following[:2], None), signals
+
+        return StepWalk(trace(move, np.uint64(0), (*self.origin(), None)), self.start)
+
     def block(
-        self, state: tuple[State, Array], seeds: Array, number: Array
+        self, state: tuple[State, Array], seeds: Array, number: Array, params: PyTree = None
     ) -> tuple[tuple[State, Array], Steps]:
+        carry = (*state, params)
         if self.is_one_kernel:
             origin = streams.origin_of(seeds, number, self.draws)
-            state, signals = StagedStep(self.move).block(state, origin, self.draws)
+            carry, signals = StagedStep(self.move).block(carry, origin, self.draws)
         else:
-            step = lambda state, words: jax.vmap(self.move)(words, state)
-            state, signals = lax.scan(step, state, streams.bits(seeds, number, self.draws))
-        return state, Steps(signals=signals)
+            step = lambda carry, words: jax.vmap(self.move)(words, carry)
+            carry, signals = lax.scan(step, carry, streams.bits(seeds, number, self.draws))
+        return carry[:2], Steps(signals=signals)
 
     def faulty(self, state: tuple[State, Array]) -> Bool[Array, " lanes"]:
         return ~state[1]

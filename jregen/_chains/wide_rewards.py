@@ -1,16 +1,12 @@
-"""Rewards on listed states that give an array or a pytree, and their slopes by the params."""
+"""Rewards on listed states that give an array or a pytree."""
 
 from collections.abc import Callable, Iterable, Mapping
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from .._functions import check_arity, check_pure, takes_params
+from .._functions import check_arity, check_pure
 from .._jax.settings import own_settings
-from .._types import PyTree
-from .parameters import as_parameters
 from .rewards import EdgeReward, Reward, TransitionReward, Vocabulary, branches
 from .states import States, plain
 from .structures import Structure, flatten
@@ -151,57 +147,3 @@ def _finite(values: np.ndarray, states: States, indices: np.ndarray) -> np.ndarr
         state = states.label(indices[np.argmin(is_finite)])
         raise ValueError(f"The reward in state {state!r} has an entry that is not finite.")
     return values
-
-
-def in_jax(
-    names: Vocabulary, reward: Reward, source: np.ndarray, target: np.ndarray
-) -> Callable[[PyTree], tuple[jax.Array, jax.Array]] | None:
-    """If a reward of one number takes the params, its rates and lumps as a function of them."""
-    if isinstance(reward, str):
-        reward = names.rewards.get(reward, reward)
-    moved = reward.reward if isinstance(reward, TransitionReward) else None
-    held = reward.rate if isinstance(reward, TransitionReward) else reward
-    held = names.rewards.get(held, held) if isinstance(held, str) else held
-    if not any(callable(x) and takes_params(x, n) for x, n in ((held, 1), (moved, 2))):
-        return None
-    rate, lump = names.reward(reward, source, target)
-    states, is_paid = names.states, True if names.still is None else ~names.still[source]
-
-    def on_all(function: Callable[..., object], params: PyTree, *indices: np.ndarray) -> jax.Array:
-        one = lambda *given: jnp.asarray(function(*given, params), float).reshape(())
-        if states.numbers is not None:
-            try:
-                return jax.vmap(one)(*(states.numbers[index] for index in indices))
-            except (TypeError, IndexError):  # it treats the state as a Python value
-                pass
-        return jnp.stack([one(*map(states.label, row)) for row in zip(*indices, strict=True)])
-
-    def tables(params: PyTree) -> tuple[jax.Array, jax.Array]:
-        rates, lumps = jnp.asarray(rate), jnp.zeros(source.size) + (0 if lump is None else lump)
-        if callable(held) and takes_params(held, 1):
-            rates = on_all(held, params, np.arange(len(states)))
-        if callable(moved) and takes_params(moved, 2):
-            lumps = on_all(moved, params, source, target) * is_paid
-        return rates, lumps
-
-    return tables
-
-
-def reward_slopes(
-    names: Vocabulary, reward: Reward, source: np.ndarray, target: np.ndarray
-) -> EdgeReward | None:
-    """The reward's own derivatives by the flattened params, if it takes them."""
-    if (tables := in_jax(names, reward, source, target)) is None:
-        return None
-    with own_settings():
-        point, unflatten = ravel_pytree(as_parameters(names.params))
-        try:
-            rate, lump = map(np.asarray, jax.jacfwd(lambda x: tables(unflatten(x)))(point))
-        except jax.errors.JAXTypeError as error:
-            raise ValueError(
-                "A Gradient differentiates a reward that takes the params, so write it with "
-                f"jax.numpy. JAX says: {str(error).splitlines()[0]}"
-            ) from error
-    if not (np.isfinite(rate).all() and np.isfinite(lump).all()):
-        raise ValueError("The reward has a derivative that is not finite at these parameters.")
-    return EdgeReward(rate, lump)

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._chains.finite import FiniteChain
 from .._chains.moves import SMALL
+from .._chains.reward_slopes import reward_slopes
 from .._chains.rewards import Reward
 from .._chains.structures import Structure
 from .._chains.walks import FiniteWalk
-from .._chains.wide_rewards import reward_slopes
 from .._tallies.columns import Product
 from .._tallies.edge_tally import EdgeFeatures, EdgeTally
 from .._tallies.probes import Coin, Enters, Lookup, Probe

@@ -10,7 +10,7 @@ from .._logs.traces import Trace
 from .._tallies.probes import Probe, Signal
 from .._types import State
 from .cycles import Accrual, Bins, Feature, Scores, UnitTime
-from .edges import EdgeCycles
+from .edges import EdgeCycles, EdgeFeature
 
 _ENOUGH_RETURNS = 30  # as many as an interval needs
 
@@ -134,7 +134,8 @@ class RecordedCycles(EdgeCycles):
         clocks: list[tuple[float, Feature]] = [(sum(x.sum() for x in outside), UnitTime())]
         if self.continuous:
             pairs = zip(self._durations, outside, strict=True)
-            clocks.append((sum(x[where].sum() for x, where in pairs if x is not None), self.time()))
+            held = EdgeFeature(self, self.duration)
+            clocks.append((sum(x[where].sum() for x, where in pairs if x is not None), held))
         lengths = [(dropped, self.cycle_sums(clock)) for dropped, clock in clocks]
         return max((x / (x + kept.sum()), x / kept.max()) for x, kept in lengths if kept.any())
 

@@ -22,6 +22,7 @@ from .._chains.targets import find_target
 from .._logs.traces import Trace
 from .._types import State
 from .cycles import Cycles, SimulatedCycles
+from .discounting import DiscountedFiniteCycles, DiscountedRecordedCycles, DiscountedStepCycles
 from .finite import FiniteCycles
 from .recorded import RecordedCycles
 from .steps import Step, StepCycles
@@ -59,6 +60,10 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def passage(self, target: Target, reward: Reward, goes_on: bool) -> Passage:
         """With `goes_on`, the path should continue after a hit if it can, rather than restart."""
+
+    @abc.abstractmethod
+    def discounted(self, factor: float) -> Cycles:
+        """The cycles of discounting.py, from the start of a passage."""
 
     def shared(self, key: Hashable, make: Callable[[], Cycles]) -> Cycles:
         if key not in self._made:
@@ -112,6 +117,9 @@ class FiniteSource(Source):
         key = (root, None if restart is None else restart.tobytes())
         return Passage(answer, key, lambda: FiniteCycles(self.chain, root, restart))
 
+    def discounted(self, factor: float) -> Cycles:
+        return DiscountedFiniteCycles(self.chain, self.chain.first_index(self.start), factor)
+
 
 class StepSource(Source):
     def __init__(
@@ -121,16 +129,22 @@ class StepSource(Source):
         self.chain = chain
 
     @cached_property
-    def _mover(self) -> Mover:
+    def mover(self) -> Mover:
         return Mover(self.chain)
 
     def _returning(self, dependent: bool) -> Cycles:
-        return StepCycles(self.chain, self._mover, self.return_state, dependent=dependent)
+        return StepCycles(self.chain, self.mover, self.return_state, dependent=dependent)
 
     def from_start(self, restart: Target | None = None, proposal: Step | None = None) -> StepCycles:
         """Cycles that all begin at the very start of a passage."""
-        start = self.chain.conform(self.chain.first if self.start is None else self.start, "start")
-        return StepCycles(self.chain, self._mover, start, restart, proposal, exactly=True)
+        return StepCycles(self.chain, self.mover, self._first, restart, proposal, exactly=True)
+
+    @property
+    def _first(self) -> State:
+        return self.chain.conform(self.chain.first if self.start is None else self.start, "start")
+
+    def discounted(self, factor: float) -> Cycles:
+        return DiscountedStepCycles(self.chain, self.mover, self._first, factor)
 
     def passage(self, target: Target, reward: Reward, goes_on: bool) -> Passage:
         answer = 0.0 if self.from_start().starts_in(target) else None
@@ -148,11 +162,17 @@ class RecordedSource(Source):
         return RecordedCycles(self._trace, self.return_state, dependent=dependent)
 
     def passage(self, target: Target, reward: Reward, goes_on: bool) -> Passage:
-        trace = self._trace
-        start = trace.states.label(trace.paths[0][0]) if self.start is None else self.start
-        cycles = RecordedCycles(trace, start, target, restarts=not goes_on)
+        cycles = RecordedCycles(self._trace, self._first, target, restarts=not goes_on)
         key = ("hit", id(target), goes_on)
         return Passage(0.0 if cycles.starts_in_goal else None, key, lambda: cycles)
+
+    @property
+    def _first(self) -> State:
+        trace = self._trace
+        return trace.states.label(trace.paths[0][0]) if self.start is None else self.start
+
+    def discounted(self, factor: float) -> Cycles:
+        return DiscountedRecordedCycles(self._trace, self._first, factor)
 
 
 def source_of(

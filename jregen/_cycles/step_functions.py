@@ -35,6 +35,13 @@ class StepReward(NamedTuple):
     takes_params: bool = False
 
 
+class Entry(NamedTuple):
+    """One entry of a reward that has several."""
+
+    reward: Reward
+    place: int
+
+
 def same(state: State, other: PyTree) -> Array:
     """Whether `state` equals `other`, or which of several others stacked along the first axis."""
     pairs = zip(jax.tree.leaves(state), jax.tree.leaves(other), strict=True)
@@ -77,6 +84,7 @@ def scalar(
 
 
 def predicate(chain: StepChain, target: Target) -> OfState:
+    target = chain.target_from(target)
     given: State = _named(chain, target, chain.labels) if isinstance(target, str) else target
     if callable(given):
         return scalar(chain, given, "The target", bool)
@@ -91,7 +99,11 @@ def step_reward(
     chain: StepChain, reward: Reward, lumps: bool = True, wide: bool = False
 ) -> StepReward:
     """Without `lumps`, a reward that pays at moves is refused, and without `wide` a vector."""
-    resolved = _resolve(chain, reward)
+    if isinstance(reward, Entry):
+        rate, lump, _, has_params = step_reward(chain, reward.reward, lumps, wide=True)
+        pick = lambda function: lambda *given: function(*given)[reward.place]
+        return StepReward(pick(rate), lump and pick(lump), None, has_params)
+    resolved = _resolve(chain, chain.reward_from(reward))
     if resolved.lump is not None and not lumps:
         raise ValueError("A TransitionReward has no quantile or tail probability.")
     if resolved.structure is not None and not wide:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .._chains.jumps import JumpChain
 from .._chains.parameters import as_parameters
 from .._chains.pilot import SEED
 from .._chains.step import Move, Mover, StepChain
@@ -41,9 +42,7 @@ def _point(move: Move) -> Array:
 
 class StepScores:
     def __init__(self, chain: StepChain, mover: Mover) -> None:
-        if chain.log_prob is None or chain.params is None:
-            raise ValueError("Gradient needs from_step(..., params=..., log_prob=...).")
-        self._chain, self._mover, self._log_prob = chain, mover, chain.log_prob
+        self._chain, self._mover = chain, mover
         self._point, self._unflatten = ravel_pytree(as_parameters(chain.params))
 
     @property
@@ -51,8 +50,15 @@ class StepScores:
         return self._point.size
 
     def score(self, move: Move) -> Array:
-        given = move[: 2 + self._chain.continuous]
-        return jax.grad(lambda x: self._log_prob(self._unflatten(x), *given))(_point(move))
+        log_prob, given = self._chain.log_prob, move[: 2 + self._chain.continuous]
+        assert log_prob is not None
+        return jax.grad(lambda x: log_prob(self._unflatten(x), *given))(_point(move))
+
+    def sampled(self) -> np.ndarray:
+        """The scores of a short run's moves."""
+        params = self._mover.params
+        score = lambda x, y, duration: self.score(Move(x, y, duration, jnp.uint64(0), params))
+        return evaluate_on(score, *self._mover.first_moves)
 
     def slope_of(self, earned: Callable[[Move], Array]) -> Callable[[Move], Array]:
         """The derivative of what a given move earns, through the params that it reads."""
@@ -146,3 +152,26 @@ class StepScores:
         return lambda move: jnp.where(
             self._lacks_density(move), slope(move.word, move.state, _point(move)), 0
         )
+
+
+class JumpScores(StepScores):
+    """The holding time is a fixed multiple of its mean, and the score is that of the jump."""
+
+    _chain: JumpChain
+
+    def score(self, move: Move) -> Array:
+        return self.slope_of(self._chain.log_chance)(move)
+
+    def duration_slope(self) -> Callable[[Move], Array] | None:
+        if not self._chain.continuous:
+            return None
+        growth = self.slope_of(lambda move: jnp.log(self._chain.exit_rate(move.state, move.params)))
+        return lambda move: -move.duration * growth(move)
+
+
+def scores_of(chain: StepChain, mover: Mover) -> StepScores:
+    is_known = isinstance(chain, JumpChain)
+    if chain.params is None or (chain.log_prob is None and not is_known):
+        needs = "a chain with params" if is_known else "from_step(..., params=..., log_prob=...)"
+        raise ValueError(f"Gradient needs {needs}.")
+    return (JumpScores if is_known else StepScores)(chain, mover)

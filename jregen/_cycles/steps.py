@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._chains.jumps import JumpChain
 from .._chains.pilot import Sample, StepPilot
 from .._chains.rewards import Reward, Target
 from .._chains.step import Move, Mover, StepChain
@@ -18,6 +19,7 @@ from .._chains.structures import Structure
 from .._chains.walks import StepWalk
 from .._errors import StepLimitError
 from .._jax.loops import select
+from .._jax.staging.stages import constant_entries
 from .._jax.tracing import trace
 from .._tallies.probes import Probe, Signal
 from .._types import PyTree, State
@@ -47,7 +49,7 @@ from .step_functions import (
     stack,
     step_reward,
 )
-from .step_scores import StepScores, evaluate_on
+from .step_scores import evaluate_on, scores_of
 
 Observer: TypeAlias = Callable[[Move], Array]
 Step: TypeAlias = Callable[[Array, State, PyTree], tuple[State, Array]]  # of bits, state and params
@@ -61,6 +63,15 @@ class StepFeature(Feature):
     cycles: "StepCycles"
     observer: Observer
     shape: tuple[int, ...] = ()
+    held: Observer | None = None  # the part that grows with the holding time
+
+    def within(self, other: Feature) -> Feature | None:
+        assert isinstance(other, StepFeature)
+        first, second = self.held, other.held
+        if not (self.cycles.expected_holding and first and second):
+            return None
+        # An exponential holding time's variance is its squared mean.
+        return StepFeature(self.cycles, lambda move: first(move) * second(move))
 
     def probe(self) -> Probe:
         return self.cycles.signal(self.observer, self.shape)
@@ -96,6 +107,7 @@ class StepCycles(SimulatedCycles):
     ) -> None:
         self.chain, self._mover, self._proposal = chain, mover, proposal
         self.params, self.continuous, self.dependent = chain.params, chain.continuous, dependent
+        self.expected_holding = isinstance(chain, JumpChain) and chain.holding == "expected"
         self._observers: list[Observer] = []
         self._pilot: StepPilot | None = None  # only if it chose the start
         marker = start if callable(start) and not is_state(chain, start) else None
@@ -110,12 +122,13 @@ class StepCycles(SimulatedCycles):
         begins_outside = marker is not None and not self._at_start(self._origin)
         self.start = None if begins_outside else jax.tree.map(lambda x: x.tolist(), self._first)
         self.delayed = begins_outside or dependent
-        self._restarts = None if restart is None else predicate(chain, restart)
+        self._goal = None if restart is None else predicate(chain, restart)
         self.regenerates = self.signal(self._ends_cycle)
 
     def _return_state(self, start: State) -> State:
         if start is not None:
             return self.chain.conform(start, "start")
+        self._mover.has_chosen = True
         self._pilot = pilot = self._mover.pilot
         if not pilot.share.size:
             raise StepLimitError(
@@ -137,7 +150,11 @@ class StepCycles(SimulatedCycles):
 
     def _ends_cycle(self, move: Move) -> Array:
         at_start = self._at_start(move.state if self.dependent else move.following)
-        return at_start if self._restarts is None else at_start | self._restarts(move.following)
+        restarts = self._restarts(move)
+        return at_start if restarts is None else at_start | restarts
+
+    def _restarts(self, move: Move) -> Array | None:
+        return None if self._goal is None else self._goal(move.following)
 
     def signal(self, observer: Observer, shape: tuple[int, ...] = ()) -> Probe:
         self._observers.append(observer)
@@ -146,19 +163,21 @@ class StepCycles(SimulatedCycles):
     def walk(self) -> StepWalk:
         step = self._proposal or self._mover
 
-        def observed(word: Array, carry: tuple[State, Array]) -> tuple[PyTree, list[Array]]:
-            state, sound = carry
-            following, duration = step(word, state, self._mover.params)
-            move = Move(state, following, duration, word, self._mover.params)
+        def observed(word: Array, carry: tuple[State, Array, PyTree]) -> tuple[PyTree, list[Array]]:
+            state, sound, own = carry
+            params = self._mover.params if own is None else own
+            following, duration = step(word, state, params)
+            move = Move(state, following, duration, word, params)
             signals = [observe(move) for observe in self._observers]
             sound &= (duration < np.inf) & ((duration >= 0) | (self._proposal is not None))
             for leaf in jax.tree.leaves(following):
                 sound &= (leaf == leaf).all()
-            if self._restarts is not None:
-                following = select(self._restarts(following), self._origin, following)
-            return (following, sound), signals
+            if (restarts := self._restarts(move)) is not None:
+                following = select(restarts, self._origin, following)
+            return (following, sound, own), signals
 
-        return StepWalk(trace(observed, np.uint64(0), (self._first, np.True_)), self._first)
+        carry = self._first, np.True_, self._mover.params if self._mover.varies else None
+        return StepWalk(trace(observed, np.uint64(0), carry), self._first)
 
     @property
     def mean_steps(self) -> float:
@@ -178,7 +197,7 @@ class StepCycles(SimulatedCycles):
 
     def second_result(self) -> Feature:
         """What the step returns beside the state: a duration, or a log likelihood ratio."""
-        return StepFeature(self, lambda move: move.duration)
+        return StepFeature(self, self._exposure, held=self._exposure)
 
     def accrual(
         self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
@@ -186,13 +205,25 @@ class StepCycles(SimulatedCycles):
         rate, lump, structure, _ = self._reward(reward, above, wide)
         offset = rate(self._origin, self._mover.params) * centre
 
-        def earned(move: Move) -> Array:
-            accrued = (rate(self._paid(move), move.params) - offset) * move.duration
-            return accrued if lump is None else accrued + lump(move)
+        held = lambda move: (rate(self._paid(move), move.params) - offset) * self._exposure(move)
+        earned = held if lump is None else lambda move: held(move) + self._worth(move, lump(move))
+        feature = StepFeature(self, earned, offset.shape, held)
+        is_constant: bool | np.ndarray = centre and isinstance(reward, numbers.Real)
+        if structure is not None:
 
-        feature = StepFeature(self, earned, offset.shape)
-        is_constant = centre and isinstance(reward, numbers.Real)
+            def unweighted(state: State, following: State, word: Array) -> Array:
+                move = Move(state, following, jnp.ones(()), word, self._mover.params)
+                return rate(state, move.params) + (0 if lump is None else lump(move))
+
+            is_constant = constant_entries(trace(unweighted, *[self._first] * 2, np.uint64(0)))
         return Accrual(feature, np.asarray(offset)[()], 1.0, is_constant, structure)
+
+    def _exposure(self, move: Move) -> Array:
+        """The time for which a move earns a rate."""
+        return move.duration
+
+    def _worth(self, move: Move, lump: Array) -> Array:
+        return lump
 
     def _reward(self, reward: Reward, above: float | None, wide: bool = False) -> StepReward:
         resolved = step_reward(self.chain, reward, above is None, wide)
@@ -208,7 +239,12 @@ class StepCycles(SimulatedCycles):
 
     def scores(self, reward: Reward, accrual: Accrual, above: float | None) -> Scores:
         assert isinstance(accrual.feature, StepFeature)
-        model, resolved = StepScores(self.chain, self._mover), self._reward(reward, above)
+        model, resolved = scores_of(self.chain, self._mover), self._reward(reward, above)
+        if above is not None and resolved.takes_params:
+            raise ValueError(
+                "A tail probability has no gradient here if its reward takes the params: the "
+                "indicator jumps as they move. Write the reward without them."
+            )
         by_parameter = lambda observer: StepFeature(self, observer, (model.size,))
         scores = Scores(by_parameter(model.score), Structure.of(self.params))
         slopes = [model.slope_of(accrual.feature.observer)] if resolved.takes_params else []
@@ -222,6 +258,7 @@ class StepCycles(SimulatedCycles):
 
     def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
         value = step_reward(self.chain, reward, lumps=False).rate
+        self._mover.is_fitted = True
         try:
             sample = self._mover.pilot.sample
         except StepLimitError:  # a model with its own regenerations may hold a counter

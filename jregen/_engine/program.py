@@ -35,6 +35,7 @@ class Jobs(NamedTuple):
     budget: Budget
     given: Sequence[PyTree] | None = None
     context: PyTree = None  # passed on to the reduction
+    params: PyTree = None  # for the walk, where jobs differ in them
 
 
 class Lanes(NamedTuple):
@@ -92,7 +93,7 @@ class Program(eqx.Module):
 
     def _step_block(self, lanes: Lanes, jobs: Jobs) -> Lanes:
         moving = ~lanes.clock.done(jobs.budget)
-        state, steps = self.walk.block(lanes.state, *_positions(lanes, jobs))
+        state, steps = self.walk.block(lanes.state, *_positions(lanes, jobs), jobs.params)
         regenerates = self.regenerates(steps)
         clock, active = one_kernel(
             lambda: lanes.clock.advance(regenerates, jobs.budget, moving, self.delayed)
@@ -129,7 +130,7 @@ class Program(eqx.Module):
             landed=~moving & (jobs.budget.limit > 0),  # an idle lane stays blank
         )
 
-    def _tables(self, lane: Lanes) -> list[PyTree]:
+    def tables(self, lane: Lanes) -> list[PyTree]:
         if self.summaries is None:
             return [t.table(carry) for t, carry in zip(self.tallies, lane.carries, strict=True)]
         assert isinstance(lane.path_counts, jax.Array)
@@ -237,7 +238,7 @@ def collect(
     def finish(batch: Lanes, jobs: Jobs) -> tuple[Clock, PyTree]:
         if program.summaries is not None:
             batch = pruned(program._step_block, batch, jobs)
-        one = lambda lane, extra: reduce(program._tables(lane), lane.clock.cycles * 1.0, extra)
+        one = lambda lane, extra: reduce(program.tables(lane), lane.clock.cycles * 1.0, extra)
         return batch.clock, jax.vmap(one)(batch, jobs.context)
 
     def rows(row: Array | int) -> tuple[Lanes, Jobs]:

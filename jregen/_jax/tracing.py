@@ -8,6 +8,7 @@ variable has changed does not.
 import functools
 import hashlib
 import re
+import zlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -47,6 +48,9 @@ class Computation:
     def __hash__(self) -> int:
         return hash(self.digest)
 
+    def __repr__(self) -> str:
+        return f"Computation({self.digest.hex()})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Computation) and self._identity == other._identity
 
@@ -59,6 +63,13 @@ def _is_structure(value: PyTree) -> bool:
 def _bytes(value: ArrayLike) -> bytes:
     is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+
+
+def digest(tree: PyTree) -> str:
+    """Of a pytree's structure, static fields and numbers. A checksum keeps large tables cheap."""
+    leaves, structure = jax.tree.flatten(tree)
+    parts = [_ADDRESS.sub("", str(structure)), *(zlib.crc32(_bytes(leaf)) for leaf in leaves)]
+    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
 
 
 def _digest_constants(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
+from .._cycles.step_functions import Entry
 from .._estimator import Estimator, sum_up, time_and, witness_for
 from .._exact.solution import Solution
 from .._exact.solvers import OutOfRange
@@ -11,6 +12,7 @@ from .._methods.method import Form, Method
 from .._statistics.rule import Rule
 from .._tallies.columns import REWARD, TIME, squares
 from .._types import PyTree
+from .likelihood_ratio import gradient_beside
 from .measure import Measure
 
 
@@ -40,6 +42,11 @@ class Mean(Measure):
 
     def estimator(self, cycles: Cycles) -> Estimator:
         return rate_estimator(cycles, self._method, self.reward)
+
+    def derivatives(self, own: Estimator) -> list[Estimator]:
+        if own.structure is None:
+            return [gradient_beside(own, self.reward)]
+        return [gradient_beside(own, Entry(self.reward, i)) for i in range(own.structure.size)]
 
     def solve(self, solution: Solution) -> PyTree:
         def mean(reward: Reward) -> float:

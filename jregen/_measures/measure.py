@@ -93,6 +93,13 @@ class Measure:
         value = np.asarray(formula.verbatim(means))
         return value if value.ndim else float(value)
 
+    def derivatives(self, own: Estimator) -> list[Estimator]:
+        """The gradient of each entry of its `own` estimator, on the same cycles."""
+        raise ValueError(
+            f"A traceable run has derivatives for Mean and TailProbability, not for "
+            f"{type(self).__name__}. Run that apart, or under jax.lax.stop_gradient of the params."
+        )
+
     @property
     def rewards(self) -> list[Reward]:
         """All that it adds up."""

@@ -8,6 +8,7 @@ from .._cycles.cycles import Cycles
 from .._estimator import Estimator
 from .._exact.solution import Solution
 from .._methods.method import Form, Method
+from .likelihood_ratio import gradient_beside
 from .mean import rate_estimator
 from .measure import Measure
 
@@ -39,6 +40,9 @@ class TailProbability(Measure):
 
     def estimator(self, cycles: Cycles) -> Estimator:
         return rate_estimator(cycles, self._method, self.reward, above=self.threshold)
+
+    def derivatives(self, own: Estimator) -> list[Estimator]:
+        return [gradient_beside(own, self.reward, self.threshold)]
 
     def solve(self, solution: Solution) -> float:
         return float(solution.time_shares @ (solution.rates(self.reward) > self.threshold))

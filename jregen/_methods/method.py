@@ -30,6 +30,7 @@ class Form(enum.Flag):
     PRODUCT = enum.auto()  # second moments of cycle sums
     SCORE = enum.auto()  # products of cycle sums with a score
     HITTING = enum.auto()  # a reward over the chance of a hit
+    DISCOUNTED = enum.auto()  # a ratio on cycles that the discount cuts short
 
 
 class Segments(NamedTuple):

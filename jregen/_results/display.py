@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from .._chains.structures import Structure, flatten
@@ -39,6 +40,7 @@ class Listing(NamedTuple):
         levels: np.ndarray | None,
     ) -> "Listing":
         leading = int(bool(places))
+        value, stderr, margin = jax.tree.map(np.asarray, (value, stderr, margin))
         structure, entries = Structure.of(value, leading), {}
         if levels is not None:
             entries["p"] = levels

@@ -13,6 +13,6 @@ def check_level(level: float) -> None:
 
 def half_width(stderr: Numbers, freedom: Numbers, level: float = 0.95) -> np.ndarray:
     """`freedom` may lack the last axes of `stderr`."""
-    quantile = stdtrit(np.maximum(freedom, 1), (1 + level) / 2)
+    quantile = stdtrit(np.maximum(np.asarray(freedom, float), 1), (1 + level) / 2)
     lacking = np.ndim(stderr) - np.ndim(quantile)
-    return stderr * np.reshape(quantile, np.shape(quantile) + (1,) * lacking)
+    return np.asarray(stderr) * np.reshape(quantile, np.shape(quantile) + (1,) * lacking)

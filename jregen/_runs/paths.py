@@ -1,5 +1,6 @@
 """Sort a call's measures onto sample paths: those with the same cycles share one."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from .._cycles.sources import Source, source_of
 from .._engine.program import Program
 from .._estimator import Estimator
 from .._jax import streams
+from .._jax.tracing import digest
 from .._measures.measure import Measure
 from .._statistics.evaluation import Evaluator
 from .._tallies.edge_tally import EdgeTally
@@ -69,6 +71,12 @@ class SamplePath:
         model = self.model
         return Program(model.walk(), model.regenerates, tuple(self.tallies), model.delayed)
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal, in any process, for paths whose tables may be added and read alike."""
+        units = [(np.asarray(x.scale), np.asarray(x.offset)) for x in self.estimators]
+        return digest((self.program, self.evaluators, units))
+
     def stall_message(self, steps: int) -> str:
         start = self.cycles.start
         where = "a regeneration" if start is None else f"the return state {start!r}"
@@ -83,8 +91,11 @@ class SamplePath:
 class Experiment:
     """By name, a measure is `known` without cycles, or has `terms`: one estimator, or a ratio's."""
 
-    def __init__(self, source: Source, measures: Mapping[Hashable, Measure]) -> None:
-        self.source = source
+    def __init__(
+        self, source: Source, measures: Mapping[Hashable, Measure], seed: int | None = None
+    ) -> None:
+        """The lanes take `seed`, if it is not the one that the source plans with."""
+        self.source, seed = source, source.seed if seed is None else seed
         self.known: dict[Hashable, float] = {}
         self.terms: dict[Hashable, tuple[Estimator, ...]] = {}
         self.paths: dict[Cycles, SamplePath] = {}
@@ -95,7 +106,15 @@ class Experiment:
                 continue
             self.terms[name] = terms
             for term in terms:
-                self.paths.setdefault(term.cycles, SamplePath(term.cycles, source.seed)).add(term)
+                self.paths.setdefault(term.cycles, SamplePath(term.cycles, seed)).add(term)
+
+    @property
+    def sharers(self) -> dict[tuple[Cycles, ...], list[Hashable]]:
+        """The names of the measures that run together, by their cycles."""
+        names = defaultdict(list)
+        for name, terms in self.terms.items():
+            names[tuple(term.cycles for term in terms)].append(name)
+        return names
 
     @classmethod
     def on(

@@ -20,14 +20,17 @@ from .._errors import StepLimitError
 from .._estimator import Estimator
 from .._jax import kernels, streams
 from .._jax.policy import policy_of
+from .._jax.tracing import digest
 from .._results.draft import Draft
 from .._statistics.evaluation import Evaluation, Evaluator
-from .._tallies.clock import Budget
+from .._tallies.clock import Budget, Clock
 from .._tallies.columns import Table
+from .._types import PyTree
 from .paths import SamplePath
 from .review import reviewed_drafts
+from .saved import Earlier, Pooled
 
-_TABLE_BYTES = 2**28  # for all groups, which limits their number where a table is large
+TABLE_BYTES = 2**28  # for all groups, which limits their number where a table is large
 _LEAP_FROM = 2**25  # steps in a round; below this the extra compilation does not pay
 _LONG_CYCLE = 1000  # steps; a round of such cycles ends with a long wait for its last lanes
 
@@ -45,29 +48,50 @@ def _evaluate(evaluators: list[Evaluator], groups: list[Table], cycles: Array) -
     return [evaluator.pool(groups[evaluator.tally], cycles) for evaluator in evaluators]
 
 
-class Pool:
-    """Lanes add into a fixed number of independent groups, whose spread gives the error bar."""
+def evenly(cycles: int, lanes: int) -> np.ndarray:
+    return cycles // lanes + (np.arange(lanes) < cycles % lanes)
 
-    def __init__(self, path: SamplePath, engine: Engine, patience: int, bar: tqdm) -> None:
-        self.path, self._bar = path, bar
-        self.steps = 0  # in the cycles that count
-        self.spent = 0  # in all, with the rounds that were given up
-        self._patience = max(patience, path.model.patience)
+
+class Pool:
+    """Lanes add into a fixed number of independent groups, whose spread gives the error bar.
+
+    `params` are those of its lanes, where the path serves several.
+    """
+
+    def __init__(
+        self,
+        path: SamplePath,
+        engine: Engine,
+        patience: int,
+        bar: tqdm,
+        earlier: Earlier,
+        params: PyTree = None,
+        groups: int | None = None,
+    ) -> None:
+        self.path, self.params, self._bar = path, params, bar
+        self.spent = 0  # steps, with those of the rounds that were given up
+        self.patience = max(patience, path.model.patience)
         self._engine, self._device = engine, worker_devices(engine)[0]
-        self._is_wide = policy_of(self._device).is_wide
-        self._most_lanes = max(16, _TABLE_BYTES // path.table_bytes)
-        groups = min(512 if isinstance(path.cycles, FiniteCycles) else 1024, self._most_lanes)
+        self.is_wide = policy_of(self._device).is_wide
+        self._most_lanes = max(16, TABLE_BYTES // path.table_bytes)
+        usual = 512 if isinstance(path.cycles, FiniteCycles) else 1024
+        self.least_lanes = groups or min(usual, self._most_lanes)
         self._usual_lanes = self._most_lanes
-        if not self._is_wide:
-            share = groups // len(worker_devices(engine))
+        if not self.is_wide:
+            share = self.least_lanes // len(worker_devices(engine))
             self._usual_lanes = pooled_cpu_lanes(path.program, share, lambda: path.model.mean_steps)
-        self._cycles = np.zeros(groups)
-        self._groups: list[dict[str, np.ndarray]] = []
-        self._lanes_used = self.longest = 0
+        fingerprint = f"{path.fingerprint} {path.model.stream} {digest(params)} {groups}"
+        # Replaced whole, so that Ctrl-C leaves the pool consistent.
+        self.held = earlier.take(fingerprint) or Pooled(fingerprint, [], np.zeros(self.least_lanes))
+        self._drafts: tuple[Pooled, dict[Estimator, Draft]] | None = None
 
     @property
     def cycles(self) -> int:
-        return int(self._cycles.sum())
+        return int(self.held.cycles.sum())
+
+    @property
+    def steps(self) -> int:
+        return self.held.steps
 
     @property
     def cycle_steps(self) -> float:
@@ -78,9 +102,9 @@ class Pool:
 
         Given `enough` steps, it adds cycles until they hold those.
         """
-        groups, steps = self._cycles.size, cycles * self.cycle_steps
+        groups, steps = self.least_lanes, cycles * self.cycle_steps
         # A CPU gains from more lanes than groups only while they stay long; a GPU needs them all.
-        spare = min(cycles // 8, 2**20) if self._is_wide else steps // 2**17
+        spare = min(cycles // 8, 2**20) if self.is_wide else steps // 2**17
         lanes = int(min(cycles, max(groups, min(spare, self._most_lanes) // groups * groups)))
         if self.path.cycles.dependent:  # each lane has to hold pairs of neighbours
             lanes = min(lanes, max(cycles // 4, 1))
@@ -93,34 +117,49 @@ class Pool:
 
         def watch(progress: host.Progress) -> None:
             self.spent += progress.steps
-            self._bar.update(progress.steps)
             if progress.is_stalled:
-                raise StepLimitError(self.path.stall_message(self._patience))
+                raise StepLimitError(self.path.stall_message(self.patience))
             if self.spent > deadline:
                 raise OutOfSteps
 
-        seeds = streams.lane_seeds(self.path.seed, self._lanes_used, lanes)
-        jobs = Jobs(seeds, budget._replace(patience=self._patience))
-        program = self._leaping if steps >= _LEAP_FROM else self.path.program
-        clock, tables = host.run(
-            program, jobs, _tables, self._engine, watch, self._usual_lanes, enough
+        self.add(*self.run(self.jobs(lanes, budget), steps, watch, enough))
+
+    def jobs(self, lanes: int, budget: Budget) -> Jobs:
+        """For its next lanes, with a row for each."""
+        rows = lambda x: np.broadcast_to(x, (lanes, *np.shape(x)))
+        budget = Budget(
+            *(np.broadcast_to(x, lanes) for x in budget._replace(patience=self.patience))
         )
-        added, counted = jax.tree.map(self._grouped, (tables, clock.cycles))
-        added = jax.tree.map(np.add, self._groups, added) if self._groups else added
-        taken = self.steps + int(clock.steps_in_cycles.sum())
-        # One statement, so that Ctrl-C leaves the pool consistent.
-        vars(self).update(
-            _groups=added,
-            _cycles=self._cycles + counted,
-            steps=taken,
-            longest=max(self.longest, int(clock.longest.max())),
-            _lanes_used=self._lanes_used + clock.cycles.size,
+        seeds = streams.lane_seeds(self.path.seed, self.held.lanes, lanes)
+        return Jobs(seeds, budget, params=jax.tree.map(rows, self.params))
+
+    def run(
+        self, jobs: Jobs, steps: float, watch: host.Watch, enough: float = np.inf
+    ) -> tuple[Clock, list[Table]]:
+        """Run any jobs on its path, which will take about that many `steps`."""
+
+        def shown(progress: host.Progress) -> None:
+            self._bar.update(progress.steps)
+            watch(progress)
+
+        program = self._leaping if steps >= _LEAP_FROM else self.path.program
+        return host.run(program, jobs, _tables, self._engine, shown, self._usual_lanes, enough)
+
+    def add(self, clock: Clock, tables: list[Table]) -> None:
+        """The results of its next lanes."""
+        held, (added, counted) = self.held, jax.tree.map(self._grouped, (tables, clock.cycles))
+        self.held = Pooled(
+            held.fingerprint,
+            jax.tree.map(np.add, held.groups, added) if held.groups else added,
+            held.cycles + counted,
+            held.steps + int(clock.steps_in_cycles.sum()),
+            max(held.longest, int(clock.longest.max())),
+            held.lanes + clock.cycles.size,
         )
 
     def _shared_out(self, cycles: int, lanes: int, has_reserve: bool) -> np.ndarray:
         """Each lane's cycles. A reserve of as many again can spare a further round."""
-        evenly = lambda cycles, lanes: cycles // lanes + (np.arange(lanes) < cycles % lanes)
-        if self._is_wide:
+        if self.is_wide:
             return evenly(cycles, lanes)
         is_tapered = self.cycle_steps > _LONG_CYCLE and not self.path.cycles.dependent
         if not (is_tapered and cycles >= 2 * lanes and 12 * lanes <= self._most_lanes):
@@ -132,18 +171,23 @@ class Pool:
         )
 
     def drafts(self) -> dict[Estimator, Draft]:
-        path, by_group = self.path, self._cycles
-        evaluations = kernels.call(_evaluate, self._device, path.evaluators, self._groups, by_group)
-        return reviewed_drafts(path, evaluations, self.cycles, self.steps, by_group, self.longest)
+        path, held = self.path, self.held
+        if self._drafts is None or self._drafts[0] is not held:
+            found = kernels.call(_evaluate, self._device, path.evaluators, held.groups, held.cycles)
+            drafts = reviewed_drafts(
+                path, found, self.cycles, held.steps, held.cycles, held.longest
+            )
+            self._drafts = held, drafts
+        return self._drafts[1]
 
     @cached_property
     def _leaping(self) -> Program:
         return host.leaping(self.path.program, self._engine)
 
     def _grouped(self, by_lane: np.ndarray) -> np.ndarray:
-        groups = self._cycles.size
+        groups = self.held.cycles.size
         total = np.zeros((groups, *by_lane.shape[1:]))
         for low in range(0, len(by_lane), groups):
             part = by_lane[low : low + groups]
             total[: len(part)] += part
-        return np.roll(total, self._lanes_used, axis=0)
+        return np.roll(total, self.held.lanes, axis=0)

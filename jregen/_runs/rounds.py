@@ -7,29 +7,44 @@ import numpy as np
 
 from .._engine.host import progress_bar
 from .._engine.resources import Engine
-from .._errors import StepLimitError
+from .._errors import InputWarning, StepLimitError, warn
 from .._results.draft import Draft, combine
 from .paths import Experiment
 from .pool import OutOfSteps, Pool
+from .saved import Earlier, Pooled
 from .stopping import LEAST_CYCLES, Goal
 
-_FIRST_ROUND = 64  # cycles: enough for their length, and few enough to end soon if they are long
+FIRST_ROUND = 64  # cycles: enough for their length, and few enough to end soon if they are long
 _SMALL_ROUND = 2**23  # steps; a smaller round is mostly the cost of starting it
-_LARGEST_ROUND = 2**29  # steps: some seconds, which Ctrl-C would lose
+LARGEST_ROUND = 2**29  # steps: some seconds, which Ctrl-C would lose
 _IDLE_LANES = 1024  # times the longest cycle: the wait for it is then a small part of a round
 _GROWTH = 1024  # times the cycles so far, whose mean length may be far out
 _LONE_LANE = 16  # a lone lane still costs a batch of this many
 _HOPELESS = 100  # times the cap; an early forecast is not that far out
+INTERRUPTED = "The run was interrupted; this is what it had measured."
+
+
+def short_of_goal(needed: float, cap: float) -> str:
+    return (
+        f"The run stopped short of its goal, which would take about {needed:.0e} more steps, with "
+        f"a cap of {cap:,} (max_steps). Raise it or ask for less; for a value near 0, use atol."
+    )
+
+
+def is_out_of_reach(needed: float, room: float, cap: float, cycle_steps: float) -> bool:
+    is_hopeless = needed > _HOPELESS * cap and cap - room > LARGEST_ROUND / 8
+    return is_hopeless or (needed > room and room < max(cap / 20, 4 * cycle_steps))
 
 
 class Outcome(NamedTuple):
     draft: Draft
     notes: tuple[str, ...]
     stopped: str | None
+    pools: tuple[Pooled, ...]
 
 
 def run_to_goal(
-    experiment: Experiment, goal: Goal, engine: Engine, is_capped: bool
+    experiment: Experiment, goal: Goal, engine: Engine, is_capped: bool, earlier: Earlier
 ) -> dict[Hashable, Outcome]:
     """A cap that the user gave also lets a single cycle last longer."""
     patience = int(goal.cap) // min(_LONE_LANE, goal.cycles or _LONE_LANE) if is_capped else 0
@@ -41,20 +56,36 @@ def run_to_goal(
         runs = {}
         for name, cycles in cycles_of.items():
             if cycles not in runs:
-                pools = [Pool(experiment.paths[one], engine, patience, bar) for one in cycles]
+                pools = [
+                    Pool(experiment.paths[one], engine, patience, bar, earlier) for one in cycles
+                ]
                 runs[cycles] = _Rounds(pools, goal, pilot_steps[name])
+        earlier.check_all_taken()
+        check_goes_on(goal, [run.pools for run in runs.values()], earlier)
         for run in runs.values():
             run.warm_up()
         for run in runs.values():
             run.finish(interrupted=any(other.stopped == "interrupted" for other in runs.values()))
     pools = [pool for run in runs.values() for pool in run.pools]
     drafts = {estimator: draft for pool in pools for estimator, draft in pool.drafts().items()}
+    kept = {cycles: tuple(x.held.compact() for x in run.pools) for cycles, run in runs.items()}
     outcomes = {}
     for name, terms in experiment.terms.items():
         draft, run = combine([drafts[term] for term in terms]), runs[cycles_of[name]]
         draft = draft._replace(steps=draft.steps + pilot_steps[name])
-        outcomes[name] = Outcome(draft, run.notes, run.stopped)
+        outcomes[name] = Outcome(draft, run.notes, run.stopped, kept[cycles_of[name]])
     return outcomes
+
+
+def check_goes_on(goal: Goal, runs: list[list[Pool]], earlier: Earlier) -> None:
+    """Say so if a resumed run has nothing left to do."""
+    is_spent = [not goal.shortfall(pools, 0).any() for pools in runs if goal.cycles or goal.steps]
+    if earlier.is_given and is_spent and all(is_spent):
+        warn(
+            "The resumed run has already spent this budget, so nothing was added. cycles and steps "
+            "count both runs together: ask for more.",
+            InputWarning,
+        )
 
 
 class _Rounds:
@@ -71,11 +102,13 @@ class _Rounds:
 
     def warm_up(self) -> None:
         """A first small round, so that there is something to hand back."""
+        if all(pool.cycles for pool in self.pools):
+            return
         lacking = self.goal.shortfall(self.pools, self.pilot_steps)
         for pool, cycles in zip(self.pools, lacking, strict=True):
             affordable = min(self._room, self.goal.steps or np.inf) / (16 * pool.cycle_steps)
             try:
-                pool.grow(int(min(cycles, _FIRST_ROUND, max(affordable, 2))), self._room, True)
+                pool.grow(int(min(cycles, FIRST_ROUND, max(affordable, 2))), self._room, True)
             except OutOfSteps:
                 raise StepLimitError(pool.path.stall_message(int(self.goal.cap))) from None
 
@@ -86,7 +119,7 @@ class _Rounds:
             while self._round():
                 pass
         except KeyboardInterrupt:
-            self._stop("interrupted", "The run was interrupted; this is what it had measured.")
+            self._stop("interrupted", INTERRUPTED)
         except OutOfSteps:
             self._stop(
                 "max_steps",
@@ -105,19 +138,13 @@ class _Rounds:
             return False
         lengths = np.array([pool.cycle_steps for pool in self.pools])
         cap, needed, room = self.goal.cap, lacking @ lengths, self._room
-        is_hopeless = needed > _HOPELESS * cap and cap - room > _LARGEST_ROUND / 8
-        if is_hopeless or (needed > room and room < max(cap / 20, 4 * lengths.max())):
-            self._stop(
-                "max_steps",
-                f"The run stopped short of its goal, which would take about {needed:.0e} more "
-                f"steps, with a cap of {cap:,} (max_steps). Raise it or ask for less; for a value "
-                "near 0, use atol.",
-            )
+        if is_out_of_reach(needed, room, cap, lengths.max()):
+            self._stop("max_steps", short_of_goal(needed, cap))
             return False
         for pool, cycles in zip(self.pools, lacking, strict=True):
             # Rounds grow gradually, since early error bars are rough and Ctrl-C loses a round.
-            least = max(_SMALL_ROUND, _IDLE_LANES * pool.longest)
-            steps: float = min(max(least, 7 * pool.steps), _LARGEST_ROUND)
+            least = max(_SMALL_ROUND, _IDLE_LANES * pool.held.longest)
+            steps: float = min(max(least, 7 * pool.steps), LARGEST_ROUND)
             if cycles * pool.cycle_steps < 2 * steps:  # the rest would be too small a round
                 steps *= 2
             steps = min(steps, 0.75 * self._room)

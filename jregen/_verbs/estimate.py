@@ -1,20 +1,32 @@
 """`estimate`: one answer with an error bar, from the pooled cycles of all lanes."""
 
-from collections.abc import Mapping
-from typing import overload
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import TypeAlias, overload
 
-from .._chains.chain import Chain
+from numpy.typing import ArrayLike
+
+from .._chains.chain import Chain, checked_chain
+from .._chains.variants import Variants
+from .._cycles.sources import source_of
 from .._engine.resources import Engine
+from .._errors import StepLimitError
 from .._jax import streams
 from .._jax.settings import untraced
 from .._measures.measure import Measure
 from .._results.estimate import Estimate
-from .._results.warnings import finalise, settled
-from .._runs.paths import Experiment
-from .._runs.rounds import run_to_goal
+from .._results.stacking import stacked
+from .._results.warnings import announce, judged, settled
+from .._runs.batch_plans import plan_each
+from .._runs.batch_rounds import Result, run_batch
+from .._runs.paths import Experiment, return_state
+from .._runs.rounds import Outcome, run_to_goal
+from .._runs.saved import Earlier, Saved
 from .._runs.stopping import Goal
 from .._types import State
 from .arguments import Key, Name, by_name, like
+
+Over: TypeAlias = Mapping[str, object] | ArrayLike
 
 
 @overload
@@ -30,6 +42,8 @@ def estimate(
     atol: float | None = ...,
     max_steps: float | None = ...,
     engine: Engine | None = ...,
+    over: Over | None = ...,
+    resume: Estimate | None = ...,
 ) -> Estimate: ...
 @overload
 def estimate(
@@ -44,6 +58,8 @@ def estimate(
     atol: float | None = ...,
     max_steps: float | None = ...,
     engine: Engine | None = ...,
+    over: Over | None = ...,
+    resume: Mapping[Name, Estimate] | None = ...,
 ) -> dict[Name, Estimate]: ...
 def estimate(
     chain: Chain,
@@ -57,6 +73,8 @@ def estimate(
     atol: float | None = None,
     max_steps: float | None = None,
     engine: Engine | None = None,
+    over: Over | None = None,
+    resume: Estimate | Mapping[Name, Estimate] | None = None,
 ) -> Estimate | dict[Name, Estimate]:
     """Simulate `chain`, and estimate `measure` with a confidence interval.
 
@@ -74,6 +92,11 @@ def estimate(
         atol: Stop once that half-width is within this.
         max_steps: A cap on the steps: 10^10 by default for a tolerance.
         engine: Limits on threads, lanes and devices.
+        over: Sequences of one length, by name, that replace entries of the chain's `params`. The
+            result has a leading axis. All values share their random numbers, and each gets the
+            whole budget.
+        resume: An earlier result of this call, to go on from. Its cycles and steps count towards
+            the budget, but not towards `max_steps`.
 
     Returns:
         An `Estimate`, or a dict of them.
@@ -85,8 +108,45 @@ def estimate(
     """
     measures, goal = by_name(measure), Goal.checked(cycles, steps, rtol, atol, max_steps)
     with untraced("estimate"):
-        experiment = Experiment.on(chain, measures, start, streams.seed_of(key), common_paths=False)
-        outcomes = run_to_goal(experiment, goal, engine or Engine(), max_steps is not None)
-    results = {name: settled(answer) for name, answer in experiment.known.items()}
-    results |= {name: finalise(name, *outcome) for name, outcome in outcomes.items()}
-    return like(measure, results)
+        seed, chain = streams.seed_of(key), checked_chain(chain)
+        earlier = Earlier(None if resume is None else _resumed(resume, measures), seed)
+        limits = goal, engine or Engine(), max_steps is not None, earlier
+        if over is None:
+            home = return_state(measures.values(), start)
+            source = source_of(chain, start, home, earlier.seed, common_paths=False)
+            experiment = Experiment(source, measures, seed)
+            found: dict[Hashable, Outcome | float] = {**experiment.known}
+            found |= run_to_goal(experiment, *limits)
+            results = {name: _result(x, earlier.seed) for name, x in found.items()}
+        else:
+            variants = Variants.of(chain.params, over)
+            plans = plan_each(chain, variants, measures, start, (earlier.seed, seed))
+            by_value = run_batch(plans, *limits)
+            results = {
+                name: _batch_result([x[name] for x in by_value], variants, earlier.seed)
+                for name in measures
+            }
+    return like(measure, {name: announce(name, result) for name, result in results.items()})
+
+
+def _resumed(resume: object, measures: Mapping[Hashable, Measure]) -> Mapping[Hashable, object]:
+    given = resume if isinstance(resume, Mapping) else {None: resume}
+    if given.keys() != measures.keys():
+        raise ValueError(
+            "resume must match the measure: one Estimate for one measure, and for a dict of "
+            "measures a dict with the same names."
+        )
+    return given
+
+
+def _result(found: Outcome | float, seed: int, keeps_groups: bool = False) -> Estimate:
+    if not isinstance(found, Outcome):
+        return replace(settled(found), _saved=Saved(seed, ()))
+    result = judged(found.draft, found.notes, found.stopped, keeps_groups=keeps_groups)
+    return replace(result, _saved=Saved(seed, found.pools))
+
+
+def _batch_result(by_value: list[Result], variants: Variants, seed: int) -> Estimate:
+    each = [x if isinstance(x, StepLimitError) else _result(x, seed, True) for x in by_value]
+    pools = tuple(pool for x in by_value if isinstance(x, Outcome) for pool in x.pools)
+    return replace(stacked(each, variants), _saved=Saved(seed, pools))

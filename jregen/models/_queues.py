@@ -128,10 +128,17 @@ def gg1(interarrival: Sampler, service: Sampler) -> StepChain:
     return from_step(step, 0.0, regenerates=_is_zero, rewards={"wait": _itself})
 
 
+def _mm1_step(key: Array, wait: Array, params: Mapping[str, Array]) -> Array:
+    first, second = jax.random.split(key)
+    service = jax.random.exponential(first) / params["service"]
+    return jnp.maximum(wait + service - jax.random.exponential(second) / params["arrival"], 0.0)
+
+
 def mm1_waiting(arrival: float, service: float = 1.0) -> StepChain:
     """Successive customers' waits in an M/M/1 queue: `gg1` with exponential times.
 
-    Reward: "wait", whose mean is `arrival / (service * (service - arrival))`.
+    Reward: "wait", whose mean is `arrival / (service * (service - arrival))`. Both rates are its
+    `params`.
 
     Args:
         arrival: The rate of arrivals. It must be below `service`.
@@ -142,9 +149,12 @@ def mm1_waiting(arrival: float, service: float = 1.0) -> StepChain:
         >>> sorted(queue.rewards), queue.continuous
         (['wait'], False)
     """
-    rates = positive_number("arrival", arrival), positive_number("service", service)
+    params = {
+        "arrival": positive_number("arrival", arrival),
+        "service": positive_number("service", service),
+    }
     _require_stable(arrival / service)
-    return gg1(*map(_Exponential, rates))
+    return from_step(_mm1_step, 0.0, regenerates=_is_zero, params=params, rewards={"wait": _itself})
 
 
 class MG1State(NamedTuple):

@@ -77,3 +77,15 @@ def can_stage(computation: Computation) -> bool:
     except (NotStageable, TypeError, ValueError, LookupError):  # or a rule has fallen behind JAX
         return False
     return True
+
+
+def constant_entries(function: Traced) -> np.ndarray | bool:
+    """Which entries of its one result are known not to depend on its arguments."""
+    scalars, jaxpr = Scalars(), function.computation.jaxpr
+    given = [each(lambda _: Node(Stage.STATE), np.empty(shape_of(x))) for x in jaxpr.invars]
+    try:
+        (result,) = scalars(jaxpr, *function.constants, *given)
+        nodes = scalars.nodes(result, jaxpr.outvars[0])
+    except (NotStageable, TypeError, ValueError, LookupError):
+        return False
+    return each(lambda node: node.stage is Stage.FIXED, nodes).astype(bool)

@@ -1,0 +1,119 @@
+"""A finite chain as a step model on its states' indices, whose params can then be traced."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._jax.loops import take
+from .._types import PyTree, State
+from .finite import FiniteChain
+from .jumps import JumpChain
+from .parameters import as_parameters
+from .reward_slopes import in_jax
+from .rewards import Reward, Target, TransitionReward
+from .step import Move
+from .wide_rewards import wide_reward
+
+_MOST_SLOTS = 2**24  # states times the most moves from one
+_SLACK = 1e-4  # of a row's sum; params in single precision stay well within it
+
+
+class _Rows:
+    """Each state's edges, padded to one width by repeating the last."""
+
+    def __init__(self, chain: FiniteChain) -> None:
+        moves, degree = chain.moves, np.diff(chain.moves.offsets)
+        if moves.size * degree.max() > _MOST_SLOTS:
+            raise ValueError(
+                f"traceable takes a finite chain of at most {_MOST_SLOTS:,} states times moves "
+                "from one state. Write this one with from_step."
+            )
+        slot = np.arange(degree.max())
+        self.chain, self.is_real = chain, slot < degree[:, None]
+        self.edges = moves.offsets[:-1, None] + np.minimum(slot, degree[:, None] - 1)
+        self.targets = moves.target[self.edges]
+
+    def weights(self, params: PyTree) -> Array:
+        """Chances or rates, by state and slot."""
+        chain, moves = self.chain, self.chain.moves
+        by_edge = jnp.asarray(moves.chance / chain.mean_holding[moves.source])
+        if chain.build is not None:
+            built = chain.matrix_at(params)[moves.source, moves.target]
+            still = chain.vocabulary.still
+            by_edge = built if still is None else jnp.where(still[moves.source], 1, built)
+        return by_edge[self.edges] * self.is_real
+
+    def step(self, key: Array, state: Array, params: PyTree = None) -> PyTree:
+        coin, clock = jax.random.split(key)
+        cumulative = take(jnp.cumsum(self.weights(params), axis=1), state)
+        slot = (cumulative[:-1] <= jax.random.uniform(coin) * cumulative[-1]).sum()
+        following = take(self.targets.ravel(), state * self.targets.shape[1] + slot)
+        if not self.chain.continuous:
+            return following
+        unit = jax.random.exponential(clock) if self.chain.holding == "sampled" else 1
+        return following, unit / cumulative[-1]
+
+    def of_move(self, table: Array | np.ndarray, state: Array, following: Array) -> Array:
+        """From a table by state and slot."""
+        is_taken = (take(self.targets, state) == following) & take(self.is_real, state)
+        return jnp.tensordot(is_taken * 1.0, take(table, state), 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IndexedChain(JumpChain):
+    rows: _Rows = field(kw_only=True)
+
+    @classmethod
+    def of(cls, chain: FiniteChain) -> "IndexedChain":
+        rows = _Rows(chain)
+        return cls(
+            rows.step,
+            np.int32(chain.initial_index),
+            chain.continuous,
+            params=None if chain.params is None else as_parameters(chain.params),
+            holding=chain.holding,
+            rows=rows,
+        )
+
+    def log_chance(self, move: Move) -> Array:
+        weights = self.rows.weights(move.params)
+        logs = jnp.log(jnp.where(self.rows.is_real, weights, 1) / weights.sum(axis=1)[:, None])
+        return self.rows.of_move(logs, move.state, move.following)
+
+    def exit_rate(self, state: State, params: PyTree) -> Array:
+        return take(self.rows.weights(params).sum(axis=1), state)
+
+    def allows(self, params: PyTree) -> Array:
+        """Whether they give a chain with the same possible moves."""
+        chain, weights = self.rows.chain, self.rows.weights(params)
+        if chain.build is None:
+            return jnp.asarray(True)
+        matrix = chain.matrix_at(params)
+        known = chain.moves.matrix().toarray() > 0
+        sums = weights.sum(axis=1)
+        is_scaled = self.continuous | (jnp.abs(sums / sums.round() - 1) < _SLACK).all()
+        is_same = ((weights > 0) == self.rows.is_real).all() & (known | (matrix == 0)).all()
+        return is_scaled & is_same
+
+    def reward_from(self, reward: Reward) -> Reward:
+        rows, names, moves = self.rows, self.rows.chain.vocabulary, self.rows.chain.moves
+        (rate, lump), structure = wide_reward(names, reward, moves.source, moves.target)
+        varying = in_jax(names, reward, moves.source, moves.target)
+        tables: Callable[[PyTree], PyTree] = varying or (lambda params: (rate, lump))
+        restore = structure.restore if structure else lambda value: value
+        held = lambda state, params: restore(take(tables(params)[0], state))
+        paid = lambda state, following, params: restore(
+            rows.of_move(tables(params)[1][rows.edges], state, following)
+        )
+        bound: Callable[..., Callable[..., PyTree]] = lambda function: (
+            function if varying else lambda *states: function(*states, None)
+        )
+        return bound(held) if lump is None else TransitionReward(bound(paid), bound(held))
+
+    def target_from(self, target: Target) -> Target:
+        mask = self.rows.chain.vocabulary.subset(target, "The target")
+        return lambda state: take(mask, state)

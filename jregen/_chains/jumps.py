@@ -1,0 +1,23 @@
+"""Step models whose law jregen knows, since it wrote the step itself."""
+
+import abc
+from dataclasses import dataclass
+
+from jaxtyping import Array
+
+from .._types import PyTree, State
+from .step import Move, StepChain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JumpChain(StepChain, abc.ABC):
+    """In continuous time a duration is exponential, or with "expected" `holding` its mean."""
+
+    holding: str | None = None
+
+    @abc.abstractmethod
+    def log_chance(self, move: Move) -> Array:
+        """Of the jump, whatever its duration."""
+
+    @abc.abstractmethod
+    def exit_rate(self, state: State, params: PyTree) -> Array: ...

@@ -1,0 +1,49 @@
+"""The estimates at each value of `over`, as one with a leading axis."""
+
+from collections import defaultdict
+
+import jax
+import numpy as np
+
+from .._chains.variants import Variants
+from .._errors import StepLimitError
+from .estimate import Estimate
+
+
+def stacked(results: list[Estimate | StepLimitError], variants: Variants) -> Estimate:
+    """Each estimate's deviations must be by group, with the same groups in all."""
+    sound = [result for result in results if isinstance(result, Estimate)]
+    if not sound:
+        raise StepLimitError(f"Every value failed. At {variants.describe([0])}: {results[0]}")
+    filled = lambda number, *rows: jax.tree.map(
+        lambda leaf: np.full((*rows, *np.shape(leaf)), number), sound[0].value
+    )
+    failed = lambda error: Estimate(
+        filled(np.nan), filled(np.inf), 0, 0, [f"There is no result. {error}"]
+    )
+    each = [result if isinstance(result, Estimate) else failed(result) for result in results]
+    rows = max((len(leaf) for x in sound for leaf in jax.tree.leaves(x._deviations)), default=2)
+    deviations = [
+        filled(0.0 if x in sound else np.nan, rows) if x._deviations is None else x._deviations
+        for x in each
+    ]
+    places = defaultdict(list)
+    for place, result in enumerate(each):
+        for message in result.warnings:
+            places[message].append(place)
+    stack = lambda trees, axis=0: jax.tree.map(lambda *x: np.stack(x, axis), *trees)
+    starts = [result.start for result in sound]
+    return Estimate(
+        stack([result.value for result in each]),
+        stack([result.stderr for result in each]),
+        np.array([result.cycles for result in each]),
+        np.array([result.steps for result in each]),
+        [f"At {variants.describe(where)}: {message}" for message, where in places.items()],
+        sound[0].method,
+        starts[0] if starts.count(starts[0]) == len(starts) else None,
+        min((result.stopped for result in sound if result.stopped), default=None),
+        np.minimum(stack([result.degrees_of_freedom for result in each]), rows - 1),
+        over=variants.over,
+        _deviations=stack(deviations, 1),
+        _levels=sound[0]._levels,
+    )

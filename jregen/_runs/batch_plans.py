@@ -1,0 +1,91 @@
+"""Plan a call's measures at each value of `over`. Values that can share a plan do."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._chains.chain import Chain
+from .._chains.finite import FiniteChain
+from .._chains.matrices import rebuilt
+from .._chains.step import Mover, StepChain
+from .._chains.variants import Variants
+from .._cycles.sources import FiniteSource, StepSource
+from .._errors import StepLimitError
+from .._measures.measure import Measure
+from .._types import PyTree, State
+from .paths import Experiment, return_state
+
+
+class Plan(NamedTuple):
+    experiment: Experiment
+    params: PyTree  # for its lanes, or None where the experiment holds them
+
+
+def plan_each(
+    chain: Chain,
+    variants: Variants,
+    measures: Mapping[Hashable, Measure],
+    start: State,
+    seeds: tuple[int, int],
+) -> list[Plan | StepLimitError]:
+    """`seeds` are those of the plans and of the lanes. An unstable value gets its error."""
+    how = start, return_state(measures.values(), start), seeds[0], False
+    if isinstance(chain, FiniteChain):
+        experiment = lambda own: Experiment(FiniteSource(own, *how), measures, seeds[1])
+        plan = lambda place: Plan(experiment(rebuilt(chain, variants.params[place])), None)
+    else:
+        assert isinstance(chain, StepChain)
+        lead = _with_types_of(chain, variants.params[0])
+
+        def experiment_with(mover: Mover) -> Experiment:
+            source = StepSource(lead, *how)
+            source.mover = mover
+            return Experiment(source, measures, seeds[1])
+
+        plan = _SharedPlans(Mover(lead).each(variants.params), experiment_with).plan
+    plans: list[Plan | StepLimitError] = []
+    for place in range(len(variants.params)):
+        try:
+            plans.append(plan(place))
+        except StepLimitError as error:
+            plans.append(error)
+        except ValueError as error:
+            raise ValueError(f"At {variants.describe([place])}: {error}") from error
+    return plans
+
+
+def _with_types_of(chain: StepChain, params: PyTree) -> StepChain:
+    """The chain itself, which keeps its pilots, unless `over` turns whole numbers into floats."""
+    types = lambda tree: [np.asarray(leaf).dtype for leaf in jax.tree.leaves(tree)]
+    return chain if types(chain.params) == types(params) else replace(chain, params=params)
+
+
+class _SharedPlans:
+    """A step model's params are inputs of its lanes, so one plan serves all the values that have
+    its return state."""
+
+    def __init__(self, movers: list[Mover], experiment: Callable[[Mover], Experiment]) -> None:
+        self._movers, self._experiment = movers, experiment
+        self._first: Mover | None = None  # it shows what a plan takes from the pilot
+        self._shared: dict[Hashable, Experiment] = {}
+
+    def plan(self, place: int) -> Plan:
+        mover = self._movers[place]
+        if self._first is None or (key := self._kinship(mover)) not in self._shared:
+            experiment, self._first = self._experiment(mover), self._first or mover
+            self._shared[key := self._kinship(mover)] = experiment
+        return Plan(self._shared[key], mover.params)
+
+    def _kinship(self, mover: Mover) -> Hashable:
+        assert self._first is not None
+        if self._first.is_fitted:
+            return mover
+        if not self._first.has_chosen:
+            return None
+        pilot = mover.pilot
+        if pilot.absence is not None or not pilot.share.size:
+            return mover
+        return tuple(leaf.tobytes() for leaf in jax.tree.leaves(pilot.state(0)))

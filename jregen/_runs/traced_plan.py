@@ -1,0 +1,171 @@
+"""A traceable run's plan: its paths without and with scores, and the rule that joins them."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from .._chains.parameters import as_parameters
+from .._chains.step import Mover, StepChain
+from .._cycles.sources import StepSource
+from .._cycles.step_scores import scores_of
+from .._errors import ReliabilityWarning, warn
+from .._estimator import Estimator
+from .._jax import streams
+from .._jax.sealed import sealed
+from .._measures.measure import Measure
+from .._results import checks
+from .._results.traced import TracedEstimate
+from .._types import PyTree, State
+from .paths import Experiment, return_state
+from .traced_run import Found, run_path
+
+
+class TracedPlan:
+    def __init__(
+        self,
+        chain: StepChain,
+        measures: Mapping[Hashable, Measure],
+        start: State,
+        cycles: int,
+        cap: int | None,
+    ) -> None:
+        self._chain, self._cycles, self._cap = _with_floats(chain), cycles, cap
+        self._mover = mover = Mover(self._chain)
+        if chain.params is not None:
+            (mover,) = mover.each([mover.params])
+
+        def experiment() -> Experiment:
+            source = StepSource(
+                self._chain, start, return_state(measures.values(), start), 0, False
+            )
+            source.mover = mover
+            return Experiment(source, measures)
+
+        self._names, self._plain, self._scored = list(measures), experiment(), experiment()
+        self._slopes: dict[Hashable, list[Estimator]] = {}
+        self._refusal: ValueError | None = None  # raised only if a derivative is asked for
+        try:
+            for name, terms in self._scored.terms.items():
+                self._slopes[name] = measures[name].derivatives(terms[0])
+                for estimator in self._slopes[name]:
+                    self._scored.paths[estimator.cycles].add(estimator)
+            scores = scores_of(self._chain, mover).sampled()
+            self._is_biased = checks.is_off_centre(scores, len(scores))
+        except ValueError as error:
+            self._refusal = error
+        for planned in [self._plain] + [self._scored] * (self._refusal is None):
+            for path in planned.paths.values():
+                path.program  # noqa: B018 (making it traces the model)
+        self._run = {x64: self._differentiable(x64) for x64 in (False, True)}
+
+    def run(self, key: Array, params: PyTree) -> dict[Hashable, TracedEstimate]:
+        results = self._run[jnp.result_type(float) == np.float64](key, params)
+        return {name: self._estimate(name, x) for name, x in zip(self._names, results, strict=True)}
+
+    def _differentiable(self, x64: bool) -> Callable[[Array, PyTree], list[Found]]:
+        plain, scored = (sealed(partial(self._simulate, x, x64)) for x in (False, True))
+        run = jax.custom_jvp(lambda key, params: plain(key, params)[0])
+
+        @partial(run.defjvp, symbolic_zeros=True)
+        def with_slopes(given: PyTree, tangents: PyTree) -> tuple[list[Found], list[Found]]:
+            if self._refusal is not None:
+                raise self._refusal
+            if self._is_biased:
+                warn(checks.BIASED_SCORE, ReliabilityWarning)
+            results, slopes = scored(*given)
+            moves = [
+                np.zeros(x.size) if isinstance(x, SymbolicZero) else x.ravel()
+                for x in jax.tree.leaves(tangents[1])
+            ]
+            change = lambda x, slope: (
+                (slope @ jnp.concatenate(moves)).reshape(x.shape).astype(x.dtype)
+            )
+            return results, [
+                jax.tree.map(_no_change, found)._replace(value=change(found.value, slope))
+                for found, slope in zip(results, slopes, strict=True)
+            ]
+
+        return run
+
+    def _simulate(self, scored: bool, x64: bool, key: Array, params: PyTree) -> PyTree:
+        """Each measure's result, and if `scored` its slopes, in the caller's precision."""
+        experiment, seed = self._scored if scored else self._plain, jnp.uint64(0)
+        for part in key:
+            seed = streams.word_at(seed, part)
+        params = jax.tree.map(lambda x, own: x.astype(own.dtype), params, self._mover.params)
+        found: dict[Estimator, Found] = {}
+        for cycles in experiment.sharers:
+            for one in cycles:
+                share = max(self._cycles // len(cycles), 2)
+                found |= run_path(experiment.paths[one], share, self._cap, seed, params)
+        results, slopes = [], []
+        for name in self._names:
+            first, *second = [found[x] for x in experiment.terms.get(name, ())] or [
+                _known(experiment.known[name])
+            ]
+            result = first.over(*second) if second else first
+            is_capped = result.is_capped | ~self._chain.allows(params)
+            lost = lambda x, fill=jnp.nan, is_capped=is_capped: jnp.where(is_capped, fill, x)
+            results.append(
+                result._replace(
+                    value=lost(result.value),
+                    stderr=lost(result.stderr, jnp.inf),
+                    deviations=lost(result.deviations),
+                    is_capped=is_capped,
+                )
+            )
+            if scored:
+                slopes.append(lost(jnp.stack([found[x].value for x in self._slopes[name]])))
+        return jax.tree.map(lambda x: x if x64 else _narrowed(x), (results, slopes))
+
+    def _estimate(self, name: Hashable, found: Found) -> TracedEstimate:
+        terms = self._plain.terms.get(name, ())
+        structure = terms[0].structure if terms else None
+        restore = structure.restore if structure else lambda x: x
+        return TracedEstimate(
+            restore(found.value),
+            restore(found.stderr),
+            found.cycles,  # type: ignore[arg-type]
+            found.steps,  # type: ignore[arg-type]
+            method=terms[-1].method if terms else None,
+            stopped=found.is_capped,  # type: ignore[arg-type]
+            degrees_of_freedom=found.freedom,  # type: ignore[arg-type]
+            _deviations=restore(found.deviations.reshape(-1, *found.value.shape)),
+        )
+
+
+def _with_floats(chain: StepChain) -> StepChain:
+    """Whole numbers among the params become floats, unless the step needs them whole."""
+    if chain.params is None:
+        return chain
+    floating = replace(chain, params=as_parameters(chain.params))
+    try:
+        is_same = jax.tree.map(lambda a, b: a.dtype == b.dtype, floating.first, chain.first)
+    except (TypeError, IndexError, ValueError):
+        is_same = False
+    if jax.tree.all(is_same):
+        return floating
+    is_whole = lambda leaf: np.asarray(leaf).dtype.kind != "f"
+    kept = lambda old, new: old if is_whole(old) else new
+    return replace(chain, params=jax.tree.map(kept, chain.params, floating.params))
+
+
+def _known(answer: float) -> Found:
+    zero = jnp.zeros((), int)
+    return Found(zero + answer, zero * 0.0, jnp.zeros((1, 1)), zero + jnp.inf, zero, zero, zero > 0)
+
+
+def _no_change(x: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(x).to_tangent_aval())
+
+
+def _narrowed(x: Array) -> Array:
+    if x.dtype.kind == "i":
+        return jnp.minimum(x, np.iinfo(np.int32).max).astype(np.int32)
+    return x.astype(np.float32) if x.dtype.kind == "f" else x

@@ -1,0 +1,84 @@
+"""The delta method, tables and plots."""
+
+import pickle
+
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jregen as jg
+
+matplotlib.use("agg")
+URN = jg.models.ehrenfest(6)
+
+
+@pytest.fixture(scope="module")
+def shares():
+    return jg.estimate(URN, jg.Mean(np.eye(7)), key=0, cycles=50_000)
+
+
+@given(st.integers(0, 1000))
+def test_a_linear_map_carries_the_covariance_exactly(shares, seed):
+    matrix = np.random.default_rng(seed).normal(size=(2, 7))
+    result = shares.apply(lambda v: matrix @ v)
+    assert result.value == pytest.approx(matrix @ shares.value)
+    assert result.covariance == pytest.approx(matrix @ shares.covariance @ matrix.T)
+
+
+def test_functions_compose(shares):
+    twice = shares.apply(lambda v: {"odds": v[3] / v[2]}).apply(lambda v: jnp.log(v["odds"]))
+    slope = np.array([0, 0, -1, 1, 0, 0, 0]) / shares.value
+    assert twice.stderr == pytest.approx(np.sqrt(slope @ shares.covariance @ slope))
+    assert isinstance(twice.value, float)
+
+
+def test_one_number_from_an_older_release_has_a_covariance():
+    old = jg.Estimate(2.0, 0.01, 100, 100)
+    for name in ("over", "_deviations", "_levels", "_saved"):
+        del vars(old)[name]
+    opened = pickle.loads(pickle.dumps(old))
+    assert opened.covariance.tolist() == [[1e-4]]
+    assert opened.apply(lambda x: x**2).stderr == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda x: 1 / x, lambda x: x**2, jnp.abs, jnp.sqrt, lambda x: (x > 0) * 1.0]
+)
+def test_a_function_that_bends_within_the_error_bar_warns(function):
+    assert not jg.Estimate(1.0, 0.01, 100, 100).apply(function).warnings
+    with pytest.warns(jg.ReliabilityWarning, match="bends"):
+        jg.Estimate(0.01, 0.01, 100, 100).apply(function)
+
+
+def test_bad_functions_are_refused(shares):
+    with pytest.raises(ValueError, match="jax.numpy"):
+        shares.apply(np.log)
+    with pytest.raises(ValueError, match="lacks"):
+        shares.apply(lambda v: v[7])
+    with pytest.warns(jg.ReliabilityWarning, match="not finite"):
+        assert shares.apply(lambda v: jnp.log(-v[0])).stderr == np.inf
+
+
+def test_replications_without_errors_give_values_alone():
+    runs = jg.replicate(URN, jg.Mean("state"), key=0, replications=5, cycles=100)
+    doubled = runs.apply(lambda x: 2 * x)
+    assert doubled.value == pytest.approx(2 * runs.value) and np.isnan(doubled.stderr).all()
+    assert doubled.to_frame(backend="polars")["replication"].to_list() == [0, 1, 2, 3, 4]
+    with pytest.raises(ValueError, match="stderr=True"):
+        runs.covariance  # noqa: B018
+
+
+def test_a_table_a_plot_and_a_notebook_show_the_same_intervals(shares):
+    low, high = shares.interval(0.9)
+    table = shares.to_frame(0.9)
+    assert table["low"].tolist() == low.tolist() and table["entry"].tolist() == list(range(7))
+    band = shares.plot(level=0.9).collections[0].get_paths()[0].vertices[:, 1]
+    assert set(band) == {*low, *high}
+    named = shares.apply(lambda v: {"<ends>": v[::6], "middle": v[3]})
+    assert named.to_frame()["entry"].tolist() == ["<ends>[0]", "<ends>[1]", "middle"]
+    assert len(named.plot().collections[0].get_segments()) == 3
+    assert "<td>&lt;ends&gt;[1]</td>" in named._repr_html_()
+    assert repr(shares).splitlines()[4].split()[:3:2] == ["3", "±"]

@@ -1,0 +1,117 @@
+"""Batches of parameter values, with common random numbers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import agrees
+
+import jregen as jg
+
+QUEUE, WAIT = jg.models.mm1_waiting(0.5), jg.Mean("wait")
+MACHINE = jg.ctmc(
+    lambda p: jnp.array([[0, p["fail"], 0], [1, 0, p["fail"]], [0, 1, 0]]), params={"fail": 1}
+)
+
+
+def waits(loads):
+    return np.array(loads) / (1 - np.array(loads))
+
+
+def test_a_difference_is_far_sharper_than_from_independent_runs():
+    result = jg.estimate(QUEUE, WAIT, key=0, steps=2e6, over={"arrival": [0.8, 0.81]})
+    gap = result.apply(lambda v: v[1] - v[0])
+    assert agrees(result, waits([0.8, 0.81])) and agrees(gap, np.diff(waits([0.8, 0.81]))[0])
+    assert 3 * gap.stderr < np.hypot(*result.stderr)
+    assert gap.over is None and gap.steps == result.steps.sum() >= 4e6
+    assert result.apply(lambda v: 2 * v).over is result.over
+    assert result.apply(lambda v: v[::-1]).over is None
+
+
+def test_each_value_meets_the_tolerance_and_easy_ones_stop_early(compilations):
+    jg.estimate(QUEUE, WAIT, key=0, steps=1000, over={"arrival": [0.01]})
+    compilations.clear()
+    loads = [0.3, 0.5, 0.9, 0.91]
+    result = jg.estimate(QUEUE, WAIT, key=0, rtol=0.02, over={"arrival": loads})
+    assert agrees(result, waits(loads)) and (1.96 * result.stderr <= 0.02 * result.value).all()
+    assert 2 * result.steps[1] < result.steps[2] == pytest.approx(result.steps[3], rel=0.02)
+    assert "advance" not in str(compilations)
+
+
+@pytest.mark.parametrize(
+    ("chain", "reward"),
+    [(QUEUE, "wait"), pytest.param(jg.models.mmc(0.5), "customers", marks=pytest.mark.slow)],
+)
+def test_an_unstable_value_fails_alone_and_is_named(chain, reward):
+    over = {"arrival": [1.5, 0.5, 0.6]}
+    with pytest.warns(jg.ReliabilityWarning, match="At arrival = 1.5: There is no result"):
+        result = jg.estimate(chain, jg.Mean(reward), key=0, cycles=30_000, over=over)
+    assert np.isnan(result.value[0]) and result.stderr[0] == np.inf
+    assert result.cycles.tolist() == [0, 30_000, 30_000]
+    assert agrees(result.apply(lambda v: v[2] - v[1]), 0.5)
+    assert result.apply(lambda v: v[1] - v[0]).stderr == np.inf
+
+
+def test_a_finite_chain_is_rebuilt_at_each_value():
+    fails = np.array([0.5, 0.55, 2.0])
+    measure = jg.Mean(lambda state, p: jnp.array([state == 2, p["fail"] * (state < 2)]))
+    result = jg.estimate(MACHINE, measure, key=0, steps=300_000, over={"fail": fails})
+    full = fails**2 / (1 + fails + fails**2)
+    assert agrees(result, np.stack([full, fails * (1 - full)], axis=1))
+    assert result.covariance.shape == (6, 6)
+    assert result.covariance[0, 2] > 0.5 * result.stderr[0, 0] * result.stderr[1, 0]
+    assert result.to_frame().columns.tolist() == ["fail", "entry", "value", "stderr", "low", "high"]
+
+
+class Rates(NamedTuple):
+    mean: float
+    unused: np.ndarray
+
+
+@pytest.mark.slow
+def test_values_with_different_return_states_and_draws():
+    step = lambda key, n, p: (
+        jax.random.binomial(key, n, 0.5).astype(int)
+        + jax.random.poisson(jax.random.fold_in(key, 1), p.mean)
+    )
+    chain, means = jg.from_step(step, 0, params=Rates(1, np.ones(2))), np.array([0.25, 3.25, 20.25])
+    measures = {"mean": jg.Mean(lambda n: n), "median": jg.Quantile(lambda n: n, 0.5)}
+    results = jg.estimate(chain, measures, key=0, steps=300_000, over={"mean": means})
+    assert agrees(results["mean"], 2 * means) and results["mean"].start is None
+    assert results["median"].value.tolist() == [0, 6, 40]
+
+
+@pytest.mark.slow
+def test_gradients_and_ratios_of_two_runs():
+    queue, loads = jg.models.mmc(0.5), np.array([0.3, 0.6])
+    measures = {
+        "slope": jg.Gradient("customers"),
+        "passage": jg.HittingReward(2, independent=True),
+        "none": jg.HittingReward(0),
+    }
+    results = jg.estimate(queue, measures, key=0, cycles=200_000, over={"arrival": loads})
+    assert agrees(results["slope"].apply(lambda v: v["arrival"]), 1 / (1 - loads) ** 2)
+    assert agrees(results["passage"], 2 / loads + 1 / loads**2)
+    assert results["none"].value.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("chain", "over", "message"),
+    [
+        (jg.models.ehrenfest(3), {"s": [1]}, "this chain has none"),
+        (QUEUE, {"arival": [0.1]}, "Did you mean 'arrival'"),
+        (QUEUE, {"arrival": [0.1, 0.2], "service": [1]}, "one length"),
+        (QUEUE, {"arrival": []}, "at least one value"),
+        (QUEUE, {}, "at least one value"),
+        (QUEUE, {"arrival": 0.1}, "a sequence"),
+        (QUEUE, [0.1, 0.2], "a sequence"),
+        (QUEUE, {"arrival": [[0.1, 0.2]]}, "must have the shape"),
+        (QUEUE, {"arrival": [np.nan]}, "finite"),
+        (MACHINE, {"fail": [1, -1]}, "At fail = -1: .* negative"),
+    ],
+)
+def test_bad_batches_are_refused(chain, over, message):
+    with pytest.raises(ValueError, match=message):
+        jg.estimate(chain, jg.Mean(1), key=0, over=over)

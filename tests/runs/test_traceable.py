@@ -1,0 +1,121 @@
+"""Runs inside JAX's transformations."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import agrees, mean_agrees
+
+import jregen as jg
+
+PARAMS = {"arrival": 0.5, "service": 1.0}
+KEYS = jax.random.split(jax.random.key(0), 40)
+
+
+@pytest.fixture(scope="module")
+def run():
+    return jg.traceable(jg.models.mmc(0.5), jg.Mean("customers"), start=0, cycles=5000)
+
+
+def test_it_is_pure_and_maps_over_keys_and_params(run):
+    loads = jnp.linspace(0.3, 0.7, 40)
+    results = jax.jit(jax.vmap(lambda key, load: run(key, {"arrival": load})))(KEYS, loads)
+    assert isinstance(results, jg.Estimate) and results.value.dtype == np.float32
+    assert (results.cycles == 5000).all() and not results.stopped.any()
+    assert mean_agrees(np.asarray(((results.value - loads / (1 - loads)) / results.stderr) ** 2), 1)
+    assert run(KEYS[0], {"arrival": loads[0]}).value == pytest.approx(results.value[0])
+    assert results.apply(lambda v: 2 * v).stderr == pytest.approx(2 * results.stderr, rel=1e-5)
+    assert "40 replications" in repr(results) and len(results.to_frame()) == 40
+
+
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_its_gradient_is_that_of_the_mean(run, x64):
+    with jax.enable_x64(x64):
+        cost = lambda params, key: run(key, params).value + params["service"] ** 2
+        slopes = jax.jit(jax.vmap(jax.grad(cost), (None, 0)))(PARAMS | {"service": 1.25}, KEYS)
+    assert slopes["arrival"].dtype == (np.float64 if x64 else np.float32)
+    slopes = jax.tree.map(np.asarray, slopes)
+    assert mean_agrees(slopes["arrival"], 1.25 / 0.75**2)
+    assert mean_agrees(slopes["service"], 2.5 - 0.5 / 0.75**2)
+    assert not mean_agrees(slopes["service"], 2.5)  # as differentiating the path would give
+
+
+def test_a_cap_is_flagged():
+    capped = jg.traceable(jg.models.mm1_waiting(0.5), jg.Mean("wait"), cycles=999, max_steps=1e5)
+    stable, unstable = capped(0), capped(0, {"arrival": 2.0})
+    assert not stable.stopped and unstable.stopped and "cap" in repr(unstable)
+    assert np.isnan(unstable.value) and unstable.stderr == np.inf
+    with pytest.raises(ValueError, match="log_prob"):
+        jax.grad(lambda params: capped(0, params).value)(PARAMS)
+
+
+@pytest.mark.parametrize("holding", ["expected", pytest.param("sampled", marks=pytest.mark.slow)])
+def test_a_finite_chain_with_several_entries(holding):
+    build = lambda p: jnp.array([[0, p, 0], [1, 0, p], [0, 1, 0]])
+    chain = jg.ctmc(build, params=1, states=["new", "worn", "down"], holding=holding)
+    failures = jg.TransitionReward(lambda state, following, p: p * (following == "down"))
+    run = jg.traceable(chain, jg.Mean(["down", failures]), start="worn", cycles=5000)
+    truth = lambda p: jnp.array([p**2, p**3]) / (1 + p + p**2)
+    slopes = jax.vmap(lambda key: jax.jacfwd(lambda p: run(key, p).apply(jnp.stack).value)(2.0))(
+        KEYS
+    )
+    for found, slope in zip(np.asarray(slopes).T, jax.jacfwd(truth)(2.0), strict=True):
+        assert mean_agrees(found, slope)
+    assert run(0, -1.0).stopped
+
+
+@pytest.mark.slow
+def test_other_measures_give_values_but_no_derivatives():
+    chain = jg.models.erlang_loss(4, continuous=True)
+    measures = {
+        "variance": jg.VarianceConstant("state"),
+        "passage": jg.HittingReward(4, independent=True),
+        "total": jg.Discounted("state", 0.8),
+    }
+    results, truths = jg.traceable(chain, measures, cycles=50_000)(0), jg.exact(chain, measures)
+    assert all(agrees(results[name], truths[name]) for name in measures)
+    run = jg.traceable(jg.models.mmc(0.5), jg.CycleMean())
+    with pytest.raises(ValueError, match="not for CycleMean"):
+        jax.grad(lambda params: run(0, params).value)(PARAMS)
+
+
+@pytest.mark.slow
+def test_a_wrong_log_prob_is_noticed():
+    step = lambda key, x, p: jax.random.bernoulli(key, p) * 1
+    chain = jg.from_step(step, 0, params=0.3, log_prob=lambda p, x, y: y * jnp.log(p))
+    run = jg.traceable(chain, jg.Mean(lambda x: x))
+    with pytest.warns(jg.ReliabilityWarning, match="log_prob is not the law"):
+        jax.grad(lambda p: run(0, p).value)(0.3)
+
+
+def test_bad_arguments_are_refused(run):
+    with pytest.raises(ValueError, match="use jax.vmap"):
+        run(KEYS, PARAMS)
+    with pytest.raises(ValueError, match="structure and shapes"):
+        run(0, {"arival": 0.4})
+
+
+SHARDED = """
+import jax, jax.numpy as jnp, jregen as jg
+run = jg.traceable(jg.models.mmc(0.5), jg.Mean("customers"), start=0, cycles=2000)
+keys, mesh = jax.random.split(jax.random.key(0), 4), jax.make_mesh((2,), ("devices",))
+mean = lambda keys, x: jax.vmap(lambda key: run(key, {"service": x}).value)(keys).mean()
+specs = dict(mesh=mesh, in_specs=(jax.P("devices"), jax.P()), out_specs=jax.P())
+sharded = jax.shard_map(lambda keys, x: jax.lax.pmean(mean(keys, x), "devices"), **specs)
+whole = jax.value_and_grad(mean, 1)(keys, 1.5)
+keys = jax.device_put(keys, jax.NamedSharding(mesh, jax.P("devices")))
+with jax.set_mesh(mesh):
+    print(*whole, *jax.jit(jax.value_and_grad(sharded, 1))(keys, 1.5), sharded(keys, 1.5))
+"""
+
+
+@pytest.mark.slow
+def test_shard_map_gives_what_one_device_does():
+    devices = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", SHARDED], env=devices, text=True)
+    value, slope, *sharded = map(float, printed.split())
+    assert sharded == pytest.approx([value, slope, value], rel=1e-5)

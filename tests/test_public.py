@@ -67,7 +67,7 @@ def test_released_pickles_open():
 def test_docstring_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = inspect.getdoc(PUBLIC[name]), {"jg": jg, "np": np, "jax": jax, "jnp": jnp}
-    assert [x for x, *_ in arguments(PUBLIC[name]) if x not in text] == []
+    assert [x for x, *_ in arguments(PUBLIC[name]) if x not in text and x[0] != "_"] == []
     example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
     assert attempted and not failed

@@ -92,7 +92,9 @@ class _Window(NamedTuple):
     coordinates: Float64[np.ndarray, "steps lanes coordinates"]
 
     def rows(self, index: np.ndarray) -> State:
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[index], self.states)
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(self.durations.size, *leaf.shape[2:])[index], self.states
+        )
 
     def moves(self, index: np.ndarray) -> Sample:
         return Sample(self.rows(index), self.rows(index + LANES), self.durations.ravel()[index])

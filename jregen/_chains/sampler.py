@@ -131,6 +131,9 @@ def _of_observations(observed: object) -> Sampler:
             "sampler takes a frozen scipy.stats distribution of one variable, such as gamma(2), or "
             f"an array of observed numbers, not {observed!r:.80}."
         )
+    if isinstance(observed, np.ma.MaskedArray):  # such an observation is missing
+        is_missing = np.ma.getmaskarray(observed).reshape(len(values), -1).any(axis=1)
+        return _of_observations(values[~is_missing])
     if not np.isfinite(values).all():
         raise ValueError("The observed values hold NaN or infinity. Drop or replace those first.")
     distinct, counts = np.unique(values, axis=0, return_counts=True)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -78,24 +78,31 @@ class StepChain(Chain):
 
     @cached_property
     def first(self) -> State:
-        """The initial state as arrays. Whole numbers become floats if the step makes them so."""
+        """The initial state as arrays. Whole numbers widen, or become floats, if the step makes
+        them so."""
         state = jax.tree.map(np.asarray, self.initial)
         if any(leaf.dtype.kind not in "biuf" for leaf in jax.tree.leaves(state)):
             raise ValueError(f"The initial state must be made of numbers, not {self.initial!r}.")
         try:
-            return self._settled(state)
+            settled = self._settled(state, widens=False)
         except TypeError:  # a step written for 32 bits may not mix with a 64-bit state
             with jax.enable_x64(False):
                 state = jax.tree.map(lambda leaf: np.asarray(jnp.asarray(leaf)), state)
-            return self._settled(state)
+            settled = self._settled(state, widens=False)
+        if all(x.dtype.kind not in "iu" or x.itemsize == 8 for x in jax.tree.leaves(settled)):
+            return settled
+        try:
+            return self._settled(settled, widens=True)  # casting back would wrap a large number
+        except TypeError:  # the step insists on the narrow type
+            return settled
 
-    def _settled(self, state: State) -> State:
+    def _settled(self, state: State, widens: bool) -> State:
         for _ in jax.tree.leaves(state):  # a float can take a step to reach each further leaf
             step = self.bind(self.step, state, always_repeat=True)
             result = jax.eval_shape(step.__call__, np.uint64(0), state)
             following = self.unpack(result)[0]
             _check_like(following, state, "step returned")
-            promoted = jax.tree.map(_promote, state, following)
+            promoted = jax.tree.map(partial(_promote, widens), state, following)
             if all(jax.tree.leaves(jax.tree.map(lambda a, b: a is b, state, promoted))):
                 break
             state = promoted
@@ -213,8 +220,10 @@ def cast_like(state: State, like: State) -> State:
     return jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), state, like)
 
 
-def _promote(leaf: np.ndarray, following: jax.ShapeDtypeStruct) -> np.ndarray:
+def _promote(widens: bool, leaf: np.ndarray, following: jax.ShapeDtypeStruct) -> np.ndarray:
     rank = lambda dtype: {"b": 0, "i": 1, "u": 1}.get(np.dtype(dtype).kind, 2)
+    if widens and rank(following.dtype) == rank(leaf.dtype) == 1:
+        return leaf.astype(following.dtype) if following.dtype.itemsize > leaf.itemsize else leaf
     return leaf.astype(following.dtype) if rank(following.dtype) > rank(leaf.dtype) else leaf
 
 

@@ -61,7 +61,10 @@ class _Origin(NamedTuple):
 
 
 class Rewriter:
-    def __init__(self) -> None:
+    """Draws of a `coupled` law share a key. All go by rejection, so that equal ones stay equal."""
+
+    def __init__(self, coupled: frozenset[str]) -> None:
+        self._coupled = coupled
         self._origins: dict[int, _Origin] = {}
         self._continuous: dict[int, Array] = {}  # values that are known to have no atom
         self.guards: list[Array] = []  # the conditions under which this code is meant to run
@@ -140,7 +143,7 @@ class Rewriter:
         return value.astype(dtype_of(result))
 
     def _tabulated(self, law: str, words: Array, parameters: Values) -> Array | None:
-        if not words.size or not all(map(self._is_fixed, parameters)):
+        if law in self._coupled or not words.size or not all(map(self._is_fixed, parameters)):
             return None
         columns = [np.broadcast_to(self._fixed_value(x), words.shape).ravel() for x in parameters]
         rows = [tuple(row) for row in np.stack(columns, axis=1, dtype=float).tolist()]

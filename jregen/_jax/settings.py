@@ -30,7 +30,7 @@ def untraced(name: str, simulates: bool = True) -> Iterator[None]:
     refusal = ValueError(
         f"{name} runs on the host, so JAX cannot trace it: call it outside jit, grad and vmap. It "
         "compiles its own loops. For a derivative, build the chain with params and ask for "
-        "Gradient(reward)."
+        "Gradient(reward); for a function that JAX can transform, use traceable."
     )
     if simulates and is_staging():
         raise refusal

@@ -27,6 +27,7 @@ from .jaxprs import opened
 from .landmarks import samplers_kept_whole
 from .rewriting import Rewriter
 from .settings import is_staging
+from .shared_keys import laws_sharing_a_key
 
 _MOST_BUILT_IN = 512  # entries; a larger table is looked up anyway
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
@@ -44,6 +45,10 @@ class Computation:
         # A printed callback shows its name alone, so the functions themselves are compared.
         callbacks = tuple(_digest_constants(jaxpr, list(self.built_in.values()), digest))
         self.digest, self._identity = digest.digest(), (digest.digest(), structure, callbacks)
+
+    @functools.cached_property
+    def coupled(self) -> frozenset[str]:
+        return laws_sharing_a_key(self.jaxpr)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -100,7 +105,8 @@ class Traced(eqx.Module):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         """With faster logarithms and draws, which have no derivative."""
-        flat = Rewriter()(self.computation.jaxpr, *self.constants, *jax.tree.leaves(arguments))
+        rewrite = Rewriter(self.computation.coupled)
+        flat = rewrite(self.computation.jaxpr, *self.constants, *jax.tree.leaves(arguments))
         return self.computation.structure.unflatten(flat)
 
     def verbatim(self, *arguments: PyTree) -> PyTree:

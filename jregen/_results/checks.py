@@ -17,8 +17,8 @@ _MATERIAL = 0.15  # a relative error in a variance below this moves coverage by 
 
 HEAVY_TAIL = (
     "The cycle sums have a tail too heavy for a variance, as far as this run shows, so the "
-    "interval may be far too narrow and the true value may be infinite. Run much longer; if this "
-    "stays, the model is heavy-tailed: ask for a Quantile or a TailProbability instead."
+    "interval may be far too narrow. A rare event looks so too: run much longer. If this stays, "
+    "the model is heavy-tailed and a mean may be infinite: ask for a Quantile instead."
 )
 RARE_OR_HEAVY = (
     "Few cycles carry the variance, so the interval may be far too narrow. What is measured is "

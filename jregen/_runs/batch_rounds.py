@@ -18,7 +18,6 @@ from .._tallies.clock import Budget
 from .batch_plans import Plan
 from .pool import TABLE_BYTES, Pool, evenly
 from .rounds import (
-    FIRST_ROUND,
     INTERRUPTED,
     LARGEST_ROUND,
     Outcome,
@@ -29,7 +28,8 @@ from .rounds import (
 from .saved import Earlier
 from .stopping import Goal
 
-_MANY_VALUES = 16  # past this, half the groups leave their lanes long enough to be cheap
+_MANY_VALUES = 32  # past this, fewer groups keep the lanes long, and so cheap
+_FIRST_ROUND = 16  # cycles a value
 _LEAST_GROUPS = 32
 _LEAST_LANE = 64  # steps
 _SMALL_ROUND = 2**20  # steps a value
@@ -109,7 +109,7 @@ def _warm_up(members: list[_Member], goal: Goal) -> None:
     """A first small round, which finds most unstable values cheaply."""
     terms = len(members[0].pools) if members else 0
     for term in range(terms):
-        cycles = min(FIRST_ROUND, max((goal.cycles or np.inf) // terms, 1))
+        cycles = min(_FIRST_ROUND, max((goal.cycles or np.inf) // terms, 1))
         _grow(members, term, Budget(cycles=np.ones(int(cycles), int)), int(cycles))
 
 

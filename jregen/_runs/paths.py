@@ -49,7 +49,7 @@ class SamplePath:
             )
         )
 
-    @property
+    @cached_property
     def table_bytes(self) -> int:
         sums = [tally.blank().sums for tally in self.tallies]
         return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(sums))

@@ -14,7 +14,7 @@ from .pool import OutOfSteps, Pool
 from .saved import Earlier, Pooled
 from .stopping import LEAST_CYCLES, Goal
 
-FIRST_ROUND = 64  # cycles: enough for their length, and few enough to end soon if they are long
+_FIRST_ROUND = 64  # cycles: enough for their length, and few enough to end soon if they are long
 _SMALL_ROUND = 2**23  # steps; a smaller round is mostly the cost of starting it
 LARGEST_ROUND = 2**29  # steps: some seconds, which Ctrl-C would lose
 _IDLE_LANES = 1024  # times the longest cycle: the wait for it is then a small part of a round
@@ -108,7 +108,7 @@ class _Rounds:
         for pool, cycles in zip(self.pools, lacking, strict=True):
             affordable = min(self._room, self.goal.steps or np.inf) / (16 * pool.cycle_steps)
             try:
-                pool.grow(int(min(cycles, FIRST_ROUND, max(affordable, 2))), self._room, True)
+                pool.grow(int(min(cycles, _FIRST_ROUND, max(affordable, 2))), self._room, True)
             except OutOfSteps:
                 raise StepLimitError(pool.path.stall_message(int(self.goal.cap))) from None
 

@@ -149,3 +149,9 @@ def test_nan_is_named(start):
 def test_faulty_steps(step, options, message):
     with pytest.raises(ValueError, match=message):
         jg.from_step(step, 0, **options)
+
+
+def test_a_narrow_state_widens_rather_than_wraps():
+    step = lambda key, state: (jax.random.randint(key, (), 0, 4) * 10**9, state[1])
+    chain = jg.from_step(step, (jnp.array(0), np.zeros(0)))
+    assert agrees(jg.estimate(chain, jg.Mean(lambda state: state[0]), key=0, cycles=2000), 1.5e9)

@@ -231,3 +231,19 @@ def test_vmap_inside_a_step_keeps_its_meaning():
     by_column, on_one_key = jax.jit(jax.vmap(keyed("step", draws)))(WORDS[:1000])
     assert by_column.max(axis=0).tolist() == [0, 1, 2]
     assert (on_one_key[:, 0] == on_one_key[:, 1]).all() and on_one_key.std() > 1
+
+
+@pytest.mark.parametrize("draw", [jax.random.gamma, jax.random.poisson])
+def test_draws_that_share_a_key_stay_coupled(draw):
+    def gap(key, shape, place):
+        return draw(jax.random.split(key)[0], 3.0) - draw(jax.random.split(key)[place], shape)
+
+    words, shapes = streams.lane_seeds(0, 0, 50), np.full(50, 3.0)
+    shared, apart = (keyed("step", lambda k, x, i=i: gap(k, x, i), shapes[0]) for i in (0, 1))
+    assert not jax.jit(jax.vmap(shared))(words, shapes).any()
+    assert not apart.traced.computation.coupled
+
+
+def test_masked_observations_are_left_out():
+    draw = jg.sampler(np.ma.masked_equal([1, 2, -999], -999))
+    assert set(draw(jax.random.key(0), 100).tolist()) == {1, 2}

@@ -28,7 +28,7 @@ def test_it_is_pure_and_maps_over_keys_and_params(run):
     assert (results.cycles == 5000).all() and not results.stopped.any()
     assert mean_agrees(np.asarray(((results.value - loads / (1 - loads)) / results.stderr) ** 2), 1)
     assert run(KEYS[0], {"arrival": loads[0]}).value == pytest.approx(results.value[0])
-    assert results.apply(lambda v: 2 * v).stderr == pytest.approx(2 * results.stderr, rel=1e-5)
+    assert results.apply(lambda v: 2 * v).stderr == pytest.approx(2 * np.asarray(results.stderr))
     assert "40 replications" in repr(results) and len(results.to_frame()) == 40
 
 
@@ -119,3 +119,12 @@ def test_shard_map_gives_what_one_device_does():
     printed = subprocess.check_output([sys.executable, "-c", SHARDED], env=devices, text=True)
     value, slope, *sharded = map(float, printed.split())
     assert sharded == pytest.approx([value, slope, value], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_optax_study_finds_the_best_rate_in_one_compilation(compilations):
+    from tune_service import tune
+
+    key = jax.random.key(0)
+    compilations.clear()
+    assert tune(key) == pytest.approx(1.5, rel=0.02) and len(compilations) == 1

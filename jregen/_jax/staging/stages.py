@@ -88,4 +88,4 @@ def constant_entries(function: Traced) -> np.ndarray | bool:
         nodes = scalars.nodes(result, jaxpr.outvars[0])
     except (NotStageable, TypeError, ValueError, LookupError):
         return False
-    return each(lambda node: node.stage is Stage.FIXED, nodes).astype(bool)
+    return np.array([node.stage is Stage.FIXED for node in nodes.flat])

@@ -91,3 +91,14 @@ def positive_number(name: str, value: float) -> float:
     except TypeError:
         pass
     raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+
+
+class Misstep(ValueError):
+    """A step gave NaN or a bad duration. Its chain may be able to say why, from the state."""
+
+    def __init__(self, state: object, params: object = None) -> None:
+        super().__init__(
+            "step returned NaN, or a negative or infinite duration. Look for a division by zero, "
+            "or the logarithm or root of a negative number."
+        )
+        self.state, self.params = state, params

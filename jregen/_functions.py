@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ._errors import InputWarning, warn
+
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # Another thread may draw during one evaluation, but hardly during each of these.
 _EVALUATIONS = 8
@@ -24,7 +26,16 @@ def _binds(function: Callable[..., object], count: int) -> bool:
 
 def takes_params(function: Callable[..., object], states: int) -> bool:
     """Whether it needs one more argument than that many states."""
-    return not _binds(function, states) and _binds(function, states + 1)
+    if not _binds(function, states):
+        return _binds(function, states + 1)
+    names = getattr(getattr(function, "__code__", None), "co_varnames", ())
+    if names[states : states + 1] == ("params",) and _binds(function, states + 1):
+        warn(
+            "A function's argument params has a default, so it keeps that and is not given the "
+            "chain's. To pass them, remove the default; to silence this, rename it.",
+            InputWarning,
+        )
+    return False
 
 
 def check_arity(function: Callable[..., object], states: int) -> None:

@@ -8,7 +8,7 @@ from .rewards import Reward, Target
 
 
 class Chain:
-    """A Markov chain, as `dtmc`, `ctmc`, `load`, `from_step` and `models` make it.
+    """A Markov chain, as `dtmc`, `ctmc`, `load`, `from_rates` and `from_step` make it.
 
     `initial` is its first state, `continuous` says whether time is, and `params` is the pytree that
     it was built from, or None. `labels` and `rewards` give names to sets of states and to rewards.
@@ -36,7 +36,7 @@ class Chain:
 def checked_chain(chain: object) -> Chain:
     if not isinstance(chain, Chain):
         raise ValueError(
-            "Expected a chain from dtmc, ctmc, load, from_step or models, "
+            "Expected a chain from dtmc, ctmc, load, from_rates, from_step or models, "
             f"not a {type(chain).__name__}."
         )
     return chain

@@ -148,7 +148,7 @@ def rebuilt(chain: FiniteChain, params: PyTree) -> FiniteChain:
     )
 
 
-def from_rates(
+def ctmc_with_loops(
     rates: MatrixLike,
     *,
     holding: str,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float64
 
-from .._errors import StepLimitError
+from .._errors import Misstep, StepLimitError
 from .._jax import streams
 from .._types import State
 
@@ -32,11 +32,6 @@ _DRIFT_ERRORS = 5  # standard errors; high, since every coordinate of every wind
 _COUNTER_TICKS = 10  # fewer moves one way may be those of a slow but recurrent coordinate
 _AWAY_CYCLES = 200  # a lane that stays away for this many mean cycles is suspect
 _LEAST_AWAY_BLOCKS = 32  # where cycles are short, a long but ordinary excursion is no alarm
-
-NOT_FINITE = (
-    "step returned NaN, or a negative or infinite duration. Look for a division by zero, or the "
-    "logarithm or root of a negative number."
-)
 
 
 def drifts(earlier: np.ndarray, later: np.ndarray) -> bool:
@@ -91,7 +86,7 @@ class _Window(NamedTuple):
     durations: Float64[np.ndarray, "steps lanes"]
     coordinates: Float64[np.ndarray, "steps lanes coordinates"]
 
-    def rows(self, index: np.ndarray) -> State:
+    def rows(self, index: np.ndarray | np.intp) -> State:
         return jax.tree.map(
             lambda leaf: leaf.reshape(self.durations.size, *leaf.shape[2:])[index], self.states
         )
@@ -120,9 +115,13 @@ class _Lanes:
         states, durations = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
         leaves = [leaf.reshape(*durations.shape, -1) for leaf in jax.tree.leaves(states)]
         coordinates = np.concatenate(leaves, axis=2, dtype=float) + 0.0  # -0.0 is the state 0.0
-        if np.isnan(coordinates).any() or not ((durations >= 0) & (durations < np.inf)).all():
-            raise ValueError(NOT_FINITE)
-        return _Window(states, durations, coordinates)
+        window, is_bad = (
+            _Window(states, durations, coordinates),
+            ~((durations >= 0) & (durations < np.inf)),
+        )
+        if is_bad.any() or np.isnan(coordinates).any():
+            raise Misstep(window.rows(np.argmax(is_bad)))
+        return window
 
 
 def first_moves(move: Step, initial: State) -> Sample:

@@ -46,7 +46,7 @@ def in_jax(
             rate = rate.reshape(len(rate), -1)
             lump = np.zeros((source.size, rate.shape[1])) if lump is None else lump
             return lambda params: [jnp.asarray(rate), jnp.asarray(lump).reshape(source.size, -1)]
-        if (members := branches(reward)) is not None:
+        if (members := branches(reward, names.is_state)) is not None:
             parts = list(map(tables, members[0]))
             return lambda params: jax.tree.map(
                 lambda *x: jnp.hstack(x), *(f(params) for f in parts)
@@ -80,7 +80,7 @@ def in_jax(
 
 def _takes_params(names: Vocabulary, reward: Reward) -> bool:
     reward = names.rewards.get(reward, reward) if isinstance(reward, str) else reward
-    if (members := branches(reward)) is not None:
+    if (members := branches(reward, names.is_state)) is not None:
         return any(_takes_params(names, member) for member in members[0])
     if isinstance(reward, TransitionReward):
         paid = reward.reward
@@ -92,6 +92,8 @@ def reward_slopes(
     names: Vocabulary, reward: Reward, source: np.ndarray, target: np.ndarray
 ) -> EdgeReward | None:
     """The reward's own derivatives by the flattened params, if it takes them."""
+    if (own := names.own_slopes(reward)) is not None:
+        return own
     if (tables := in_jax(names, reward, source, target)) is None:
         return None
     with own_settings():

@@ -21,7 +21,12 @@ from .masks import as_mask
 from .parameters import as_parameters
 from .reward_tables import table_lumps
 from .states import MOST_SUGGESTED, States, plain
+from .structures import Structure
 
+ONE_NUMBER = (
+    "This reward must return one number for a state, not several. Only Mean and Discounted take "
+    "arrays and pytrees."
+)
 _NUMERAL = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 
 
@@ -31,7 +36,8 @@ class TransitionReward:
 
     Args:
         reward: What a move pays: a function of (state, next state). On a finite chain also a
-            number, a matrix, or a mapping by pair of states, in which missing pairs pay 0.
+            number, a matrix, or a mapping by pair of states, in which missing pairs pay 0. On a
+            chain from `from_rates`, also a vector with an amount for each event.
         rate: An ordinary reward, paid for each step or unit of time in a state.
 
     Example:
@@ -56,6 +62,7 @@ Reward: TypeAlias = (
 MoveReward: TypeAlias = (
     float
     | MatrixLike
+    | tuple[object, ...]
     | Callable[[State, State], object]
     | Callable[[State, State, PyTree], object]
     | Mapping[tuple[State, State], float]
@@ -72,20 +79,25 @@ def copy_rewards(rewards: NamedRewards | None) -> dict[str, Reward]:
     return cast("dict[str, Reward]", dict(rewards or {}))
 
 
-def branches(reward: Reward) -> tuple[list[Reward], PyTreeDef] | None:
-    """The members of a list, tuple or dict of rewards, as against one of numbers by state."""
-
-    def is_reward(item: object) -> bool:
-        if isinstance(item, str):
-            return not _NUMERAL.fullmatch(item)
-        if isinstance(item, list | tuple | dict):
-            return any(map(is_reward, item.values() if isinstance(item, dict) else item))
-        return callable(item) or isinstance(item, TransitionReward)
-
-    is_container = isinstance(reward, list | tuple | dict) and not isinstance(reward, EdgeReward)
-    if not (is_container and is_reward(reward)):
+def branches(
+    reward: Reward, is_state: Callable[[str], bool] = lambda key: False
+) -> tuple[list[Reward], PyTreeDef] | None:
+    """The members of a list, tuple or dict of rewards, as against one of values by state."""
+    if not isinstance(reward, list | tuple | dict) or isinstance(reward, EdgeReward):
+        return None
+    is_number = lambda x: _NUMERAL.fullmatch(x) if isinstance(x, str) else _is_scalar(x)
+    members = list(reward.values() if isinstance(reward, dict) else reward)
+    is_by_state = isinstance(reward, dict) and any(
+        not isinstance(x, str) or is_state(x) for x in reward
+    )
+    is_named = lambda x: callable(x) or isinstance(x, str | TransitionReward) and not is_number(x)
+    if all(map(is_number, members)) or (is_by_state and not any(map(is_named, members))):
         return None
     return jax.tree.flatten(reward, is_leaf=lambda item: item is not reward)
+
+
+def _is_scalar(value: object) -> bool:
+    return value is None or isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
 
 
 @runtime_checkable
@@ -119,6 +131,16 @@ class Vocabulary:
     still: Bool[np.ndarray, " states"] | None = None  # these never move; their loop is a device
     params: PyTree = None
 
+    def is_state(self, key: str) -> bool:
+        return self.states.find(key) is not None
+
+    def own_reward(self, reward: Reward) -> tuple[EdgeReward, Structure | None] | None:
+        """For a vocabulary that resolves rewards by itself."""
+        return None
+
+    def own_slopes(self, reward: Reward) -> EdgeReward | None:
+        return None
+
     def bound(self, function: Callable[..., object], states: int) -> Callable[..., object]:
         """A reward as a function of that many states alone."""
         if self.params is None or not takes_params(function, states):
@@ -130,6 +152,10 @@ class Vocabulary:
     def reward(self, reward: Reward, source: np.ndarray, target: np.ndarray) -> EdgeReward:
         if isinstance(reward, EdgeReward):
             return reward
+        if (own := self.own_reward(reward)) is not None:
+            if own[1] is not None:
+                raise ValueError(ONE_NUMBER)
+            return own[0]
         if isinstance(reward, str) and reward in self.rewards:
             reward = self.rewards[reward]
         if not isinstance(reward, TransitionReward):

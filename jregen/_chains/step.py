@@ -1,10 +1,11 @@
 """A chain given by a JAX step function."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTreeDef
 
-from .._errors import whole_number
+from .._errors import Misstep, whole_number
 from .._jax.arrays import AnyArray
 from .._jax.settings import untraced
 from .._jax.tracing import Keyed, Traced, keyed, trace
@@ -24,6 +25,7 @@ from .rewards import NamedRewards, Reward, Target, copy_rewards
 # Of (key, state) or (key, state, params). In continuous time it also returns the duration.
 Step: TypeAlias = Callable[[Array, State], PyTree] | Callable[[Array, State, PyTree], PyTree]
 Level: TypeAlias = Callable[[State], int | np.integer | AnyArray]
+_Found = TypeVar("_Found")
 
 _KEPT_IN_BATCH = 2048  # sampled moves of each value's pilot
 
@@ -56,6 +58,14 @@ class StepChain(Chain):
 
     def target_from(self, target: Target) -> Target:
         return target
+
+    def expression(self, text: str) -> Callable[..., ArrayLike] | None:
+        """The function that `text` writes, if the chain has a language."""
+        return None
+
+    def complaint(self, state: State, params: PyTree) -> str | None:
+        """What is wrong with the moves from a state, if the chain can tell."""
+        return None
 
     def allows(self, params: PyTree) -> Array:
         """Whether it holds at these params, as far as that can be known before a run."""
@@ -140,6 +150,7 @@ class Move(NamedTuple):
     duration: Array
     word: Array  # the random bits that made it
     params: PyTree = None
+    event: Array | None = None  # where it was listed, and so has no such bits
 
 
 class Mover:
@@ -187,22 +198,34 @@ class Mover:
 
     @property
     def pilot(self) -> StepPilot:
-        if step_pilot not in self._runs:
-            pilot = step_pilot(self._move(), self.chain.first)
-            if self.varies:
-                thinned = jax.tree.map(lambda x: x[:_KEPT_IN_BATCH].copy(), pilot.sample)
-                pilot = pilot._replace(sample=thinned)
-            self._runs[step_pilot] = pilot
-        return self._runs[step_pilot]
+        def run() -> StepPilot:
+            pilot = step_pilot(self.as_pytree(), self.chain.first)
+            thinned = lambda leaf: leaf[: _KEPT_IN_BATCH if self.varies else None].copy()
+            return pilot._replace(sample=jax.tree.map(thinned, pilot.sample))
+
+        return self.kept(step_pilot, run)
 
     @property
     def first_moves(self) -> Sample:
-        if first_moves not in self._runs:
-            self._runs[first_moves] = first_moves(self._move(), self.chain.first)
-        return self._runs[first_moves]
+        return self.kept(first_moves, lambda: first_moves(self.as_pytree(), self.chain.first))
 
-    def _move(self) -> Callable[[Array, State], tuple[State, Array]]:
-        """As a pytree, which can enter a kernel."""
+    def kept(self, key: Hashable, make: Callable[[], _Found]) -> _Found:
+        """Something costly that depends on this step and these params alone."""
+        if key not in self._runs:
+            with self.explaining():
+                self._runs[key] = make()
+        return self._runs[key]
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except Misstep as fault:
+            params = self.params if fault.params is None else fault.params
+            raise ValueError(self.chain.complaint(fault.state, params) or str(fault)) from None
+
+    def as_pytree(self) -> Callable[[Array, State], tuple[State, Array]]:
+        """The step at these params, in a form that can enter a kernel."""
         if self._of_params is None:
             return trace(self, np.uint64(0), self.chain.first)
         return jax.tree_util.Partial(_with_params, self._of_params, self.params)

@@ -19,9 +19,13 @@ def wide_reward(
     names: Vocabulary, reward: Reward, source: np.ndarray, target: np.ndarray
 ) -> tuple[EdgeReward, Structure | None]:
     """Any reward, with its structure unless it is one number."""
+    if isinstance(reward, EdgeReward):
+        return reward, Structure.of(reward.rate[0]) if reward.rate.ndim > 1 else None
+    if (own := names.own_reward(reward)) is not None:
+        return own
     if isinstance(reward, str):
         reward = names.rewards.get(reward, reward)
-    if (members := branches(reward)) is not None:
+    if (members := branches(reward, names.is_state)) is not None:
         return _side_by_side(
             [wide_reward(names, member, source, target) for member in members[0]], members[1]
         )
@@ -80,7 +84,7 @@ def _wide_rates(names: Vocabulary, reward: Reward) -> tuple[np.ndarray, Structur
         reward = lambda label: np.asarray(x) if isinstance(x := by_label[plain(label)], list) else x
     if callable(reward):
         return _evaluate(states, names.bound(reward, 1), np.arange(len(states)))
-    if isinstance(reward, EdgeReward) or hasattr(reward, "keys"):
+    if hasattr(reward, "keys"):
         return None
     try:
         values = np.asarray(reward, float)

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import jregen as jg
 
+from .._errors import warn
 from .._files import specs
 from .._measures.measure import Measure
+from .._methods.method import Method
 from .spelling import Spelling
 from .terminal import assignments, print_json
 
@@ -45,7 +47,10 @@ def analyze(options: Namespace) -> int:
 
 
 def _model(options: Namespace) -> specs.Chain:
-    flags = {name: getattr(options, name) for name in ("kind", "layout", "holding", "encoding")}
+    names = "kind", "layout", "holding", "encoding", "properties"
+    flags = {name: getattr(options, name) for name in names}
+    if options.const:
+        flags["constants"] = assignments(",".join(options.const).split(","), "--const")
     params = assignments(options.param, "--param") | {
         k: v for k, v in flags.items() if v is not None
     }
@@ -72,6 +77,9 @@ def _measures(options: Namespace, spelling: Spelling, defaults: list[str]) -> di
     measures: dict[str, Measure] = {
         f"mean of {x}": jg.Mean(reward(x), method) for x in options.mean
     }
+    for text in getattr(options, "property", ()):
+        assert spelling.chain is not None
+        measures[text] = specs.property_from(text, spelling.chain, method)
     for text in options.variance:
         measures[f"variance constant of {text}"] = jg.VarianceConstant(reward(text), method)
     for text, p in options.quantile:
@@ -92,7 +100,21 @@ def _measures(options: Namespace, spelling: Spelling, defaults: list[str]) -> di
         measures[" ".join([name, *written])] = specs.measure_from(name, keys, method, resolve)
     if options.reward is not None and not options.hitting:
         measures[f"mean of {options.reward}"] = jg.Mean(earned, method)
+    if not measures and (found := _all_properties(spelling.chain, method)):
+        return found
     return measures or {f"mean of {name}": jg.Mean(reward(name), method) for name in defaults}
+
+
+def _all_properties(chain: specs.Chain | None, method: Method | None) -> dict[str, Measure]:
+    """Those of the chain's properties file that can be read. The others are named in warnings."""
+    measures = {}
+    for name in getattr(chain, "properties", ()):
+        try:
+            assert chain is not None
+            measures[name] = specs.property_from(name, chain, method)
+        except ValueError as error:
+            warn(f"Left out: {error}", jg.InputWarning)
+    return measures
 
 
 def _number(text: str) -> float:

@@ -123,6 +123,16 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--param", metavar="NAME=VALUE", action="append", default=[], help="a parameter"
     )
+    group.add_argument(
+        "--const", metavar="NAME=VALUE,...", action="append", default=[], help="PRISM constants"
+    )
+    group.add_argument("--properties", metavar="FILE", help="if not the one beside a PRISM model")
+    group.add_argument(
+        "--property",
+        action="append",
+        default=[],
+        help="a PRISM property to measure: its name, its number or its text",
+    )
     group.add_argument("--kind", choices=["dtmc", "ctmc"], help="where a file does not say")
     group.add_argument("--layout", choices=["matrix", "edges"], help="of a text file or a workbook")
     group.add_argument("--holding", choices=["expected", "sampled"], help="holding times of a CTMC")
@@ -149,6 +159,6 @@ def _add_measures(command: argparse.ArgumentParser) -> None:
         "--method",
         default="best",
         help="best (default), or a method in lower case, such as standard, paired:W, "
-        "permuted[:STATES], semiregenerative[:STATES], splitting:ROW, tin[:METHOD], jackknife or "
-        "importance_sampling",
+        "permuted[:STATES], semiregenerative[:STATES], splitting:ROW, tin[:METHOD], jackknife, "
+        "importance_sampling or control_variates",
     )

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from .._chains.rewards import Reward, Target
 from .._files import specs
+from .._files.prism.chain import PrismChain
+from .terminal import assignments
 
 
 class Spelling:
@@ -15,6 +17,8 @@ class Spelling:
         self.known = {name for name in names if isinstance(name, str)}
 
     def state(self, text: str) -> object:
+        if isinstance(self.chain, PrismChain) and "=" in text:
+            return self.chain.initial | assignments(text.split(","), "A state")
         name = self._name(text)
         return specs.literal(text) if name is None else name
 
@@ -30,7 +34,7 @@ class Spelling:
         value = specs.literal(text)
         if isinstance(value, str) and value in self.known:  # typed in quotes
             return value
-        if "=" not in text:
+        if "=" not in text or isinstance(self.chain, PrismChain):
             return specs.reward_from(value, self.chain, Path())
         mapping = {}
         for piece in self._split(text, has_values=True):
@@ -45,6 +49,8 @@ class Spelling:
     def target(self, text: str) -> Target:
         if name := self._name_or_negation(text):
             return name
+        if isinstance(self.chain, PrismChain) and not specs.names_function(text):
+            return text
         listed = self.states(text)
         if len(listed) > 1 or not isinstance(next(iter(listed), None), str):
             return listed

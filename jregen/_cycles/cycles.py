@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -113,7 +114,7 @@ class Cycles(abc.ABC):
         self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
     ) -> Accrual:
         """`centre` shifts the reward so that squares do not cancel. `above` makes an indicator.
-        With `wide`, the reward may have several entries."""
+        With `wide`, only the mean is wanted, and the reward may have several entries."""
 
     @abc.abstractmethod
     def hit(self, target: Target) -> Feature: ...
@@ -181,6 +182,10 @@ class SimulatedCycles(Cycles):
     patience: int  # the steps after which a cycle counts as endless
     stream: str | None = None  # names a random stream apart from the main one
     is_split = False  # regenerations are coins along the return state's own paths
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Around a run: it turns a `Misstep` into the chain's own complaint."""
+        return nullcontext()
 
     @abc.abstractmethod
     def walk(self) -> Walk:

@@ -13,12 +13,14 @@ from jaxtyping import Array, PyTreeDef
 from numpy.typing import DTypeLike
 
 from .._chains.parameters import as_parameters
-from .._chains.rewards import Reward, Target, TransitionReward, branches
+from .._chains.rates import ByEvent, RateChain
+from .._chains.rewards import ONE_NUMBER, Reward, Target, TransitionReward, branches
 from .._chains.states import plain
 from .._chains.step import Move, StepChain
 from .._chains.structures import Structure
 from .._errors import suggest
 from .._functions import check_arity, takes_params
+from .._jax.loops import take
 from .._jax.tracing import trace_pure
 from .._types import PyTree, State
 
@@ -33,6 +35,7 @@ class StepReward(NamedTuple):
     lump: Callable[[Move], Array] | None = None
     structure: Structure | None = None
     takes_params: bool = False
+    expected: Callable[[State, PyTree], Array] | None = None  # the rate with the lumps' own in it
 
 
 class Entry(NamedTuple):
@@ -83,16 +86,23 @@ def scalar(
     return checked
 
 
-def predicate(chain: StepChain, target: Target) -> OfState:
+def predicate(chain: StepChain, target: Target) -> Callable[..., Array]:
+    """A function of a state and, if they are not the chain's own, the params."""
     target = chain.target_from(target)
     given: State = _named(chain, target, chain.labels) if isinstance(target, str) else target
+    if callable(given) and chain.params is not None and takes_params(given, 1):
+        flat, structure, _ = _traced(chain, given, 1)
+        if structure is not None:
+            raise ValueError("The target must return one number for a state.")
+        return lambda state, params=chain.params: flat(state, params) != 0
     if callable(given):
-        return scalar(chain, given, "The target", bool)
+        holds = scalar(chain, given, "The target", bool)
+        return lambda state, params=None: holds(state)
     is_one = not isinstance(given, list | set | frozenset | range) and is_state(chain, given)
     states = [chain.conform(state, "The target") for state in ([given] if is_one else given)]
     if not states:
         raise ValueError("The target is empty, so it is never hit. Name at least one state.")
-    return lambda state: same(state, stack(states)).any()
+    return lambda state, params=None: same(state, stack(states)).any()
 
 
 def step_reward(
@@ -100,17 +110,14 @@ def step_reward(
 ) -> StepReward:
     """Without `lumps`, a reward that pays at moves is refused, and without `wide` a vector."""
     if isinstance(reward, Entry):
-        rate, lump, _, has_params = step_reward(chain, reward.reward, lumps, wide=True)
+        rate, lump, _, has_params, _ = step_reward(chain, reward.reward, lumps, wide=True)
         pick = lambda function: lambda *given: function(*given)[reward.place]
         return StepReward(pick(rate), lump and pick(lump), None, has_params)
     resolved = _resolve(chain, chain.reward_from(reward))
     if resolved.lump is not None and not lumps:
         raise ValueError("A TransitionReward has no quantile or tail probability.")
     if resolved.structure is not None and not wide:
-        raise ValueError(
-            "This reward must return one number for a state, not several. Only Mean and "
-            "Discounted take arrays and pytrees."
-        )
+        raise ValueError(ONE_NUMBER)
     return resolved
 
 
@@ -151,6 +158,8 @@ def _traced(
 
 def _with_lumps(chain: StepChain, reward: TransitionReward) -> StepReward:
     paid, base = reward.reward, _resolve(chain, reward.rate)
+    if isinstance(chain, RateChain) and base.lump is None and not callable(paid):
+        return _by_event(chain, paid, base)
     if base.lump is not None or not (callable(paid) or isinstance(paid, numbers.Real)):
         raise ValueError("On a from_step model a TransitionReward takes a function or a number.")
     of_move, own, has_params = _traced(chain, paid if callable(paid) else lambda *_: paid, 2)
@@ -164,16 +173,53 @@ def _with_lumps(chain: StepChain, reward: TransitionReward) -> StepReward:
     )
 
 
+def _by_event(chain: RateChain, paid: object, base: StepReward) -> StepReward:
+    own, count = None, chain.events.count
+    if isinstance(paid, ByEvent):
+        amounts = paid.amounts
+    else:
+        try:
+            table = np.asarray(paid, float)
+        except (TypeError, ValueError):
+            table = np.zeros(0)
+        table = table if table.ndim else np.full(count, table)
+        if len(table) != count or not np.isfinite(table).all():
+            raise ValueError(
+                "Here a TransitionReward takes a function, a number, or a finite amount for each "
+                f"of the {count} events, not {paid!r}."
+            )
+        own = Structure.of(table[0]) if table.ndim > 1 else None
+        amounts = lambda state, params: jnp.asarray(table.reshape(count, -1) if own else table)
+    structure = Structure.shared(base.structure, own)
+    spread = lambda value: jnp.broadcast_to(value, (structure.size,) if structure else ())
+
+    def expected(state: State, params: PyTree) -> Array:
+        frequencies, each = chain.frequencies(state, params), amounts(state, params)
+        return spread(base.rate(state, params) + (each.T * frequencies).sum(axis=-1))
+
+    return StepReward(
+        lambda state, params: spread(base.rate(state, params)),
+        lambda move: spread(take(amounts(move.state, move.params), chain.event_of(move))),
+        structure,
+        base.takes_params or (isinstance(paid, ByEvent) and chain.params is not None),
+        expected,
+    )
+
+
 def _side_by_side(parts: list[StepReward], tree: PyTreeDef) -> StepReward:
     def lump(move: Move) -> Array:
         nothing = lambda part: jnp.zeros(part.structure.size if part.structure else 1)
         return jnp.hstack([nothing(x) if x.lump is None else x.lump(move) for x in parts])
+
+    def expected(state: State, params: PyTree) -> Array:
+        return jnp.hstack([(part.expected or part.rate)(state, params) for part in parts])
 
     return StepReward(
         lambda state, params: jnp.hstack([part.rate(state, params) for part in parts]),
         lump if any(part.lump for part in parts) else None,
         Structure.joined(tree, [part.structure for part in parts]),
         any(part.takes_params for part in parts),
+        expected if all(part.expected or not part.lump for part in parts) else None,
     )
 
 
@@ -187,7 +233,10 @@ def _table(chain: StepChain, reward: object) -> StepReward:
         if values.ndim == 0:
             return StepReward(lambda state, params: jnp.asarray(values))
         if not isinstance(plain(chain.first), int):
-            raise ValueError("A reward array needs states that are whole numbers; give a function.")
+            raise ValueError(
+                "A reward array needs states that are whole numbers. Give a function, or for an "
+                "amount at each event of from_rates, TransitionReward(array)."
+            )
     structure = Structure.of(values[0]) if values.ndim > 1 else None
     # A state that has no entry earns NaN, which the result reports.
     lookup = jnp.asarray(values.reshape(len(values), -1) if structure else values).at
@@ -195,9 +244,16 @@ def _table(chain: StepChain, reward: object) -> StepReward:
     return StepReward(rate, None, structure)
 
 
-def _named(chain: StepChain, name: str, known: Mapping[str, Named]) -> Named | OfState:
+def _named(
+    chain: StepChain, name: str, known: Mapping[str, Named]
+) -> Named | Callable[..., object]:
+    if name in known:
+        return known[name]
     if name.startswith("!") and name[1:] in chain.labels:
-        return lambda state: ~predicate(chain, name[1:])(state)
-    if name not in known:
+        holds = predicate(chain, name[1:])
+        if chain.params is None:
+            return lambda state: ~holds(state)
+        return lambda state, params: ~holds(state, params)
+    if (written := chain.expression(name)) is None:
         raise ValueError(f"The model has nothing named {name!r}. {suggest(name, known)}")
-    return known[name]
+    return written

@@ -162,6 +162,9 @@ class JumpScores(StepScores):
     def score(self, move: Move) -> Array:
         return self.slope_of(self._chain.log_chance)(move)
 
+    def sampled(self) -> np.ndarray:
+        return np.zeros((0, self.size))  # jregen's own scores need no check
+
     def duration_slope(self) -> Callable[[Move], Array] | None:
         if not self._chain.continuous:
             return None
@@ -173,5 +176,5 @@ def scores_of(chain: StepChain, mover: Mover) -> StepScores:
     is_known = isinstance(chain, JumpChain)
     if chain.params is None or (chain.log_prob is None and not is_known):
         needs = "a chain with params" if is_known else "from_step(..., params=..., log_prob=...)"
-        raise ValueError(f"Gradient needs {needs}.")
+        raise ValueError(f"A Gradient, like jax.grad of a traceable run, needs {needs}.")
     return (JumpScores if is_known else StepScores)(chain, mover)

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -105,7 +106,7 @@ class StepCycles(SimulatedCycles):
         exactly: bool = False,
         dependent: bool = False,
     ) -> None:
-        self.chain, self._mover, self._proposal = chain, mover, proposal
+        self.chain, self.mover, self._proposal = chain, mover, proposal
         self.params, self.continuous, self.dependent = chain.params, chain.continuous, dependent
         self.expected_holding = isinstance(chain, JumpChain) and chain.holding == "expected"
         self._observers: list[Observer] = []
@@ -113,13 +114,13 @@ class StepCycles(SimulatedCycles):
         marker = start if callable(start) and not is_state(chain, start) else None
         marker = chain.regenerates if start is None else marker
         self._first = chain.first if marker is not None else self._return_state(start)
-        self._origin = jax.tree.map(jnp.asarray, self._first)
+        self.origin = jax.tree.map(jnp.asarray, self._first)
         self._level = -1
         if chain.level is not None and not exactly:
-            self._level = int(np.asarray(chain.level(self._origin)))
+            self._level = int(np.asarray(chain.level(self.origin)))
         self.on_sets = marker is not None or self._level >= 0
         self._at_start = self._regeneration_test(marker)
-        begins_outside = marker is not None and not self._at_start(self._origin)
+        begins_outside = marker is not None and not self._at_start(self.origin)
         self.start = None if begins_outside else jax.tree.map(lambda x: x.tolist(), self._first)
         self.delayed = begins_outside or dependent
         self._goal = None if restart is None else predicate(chain, restart)
@@ -128,8 +129,8 @@ class StepCycles(SimulatedCycles):
     def _return_state(self, start: State) -> State:
         if start is not None:
             return self.chain.conform(start, "start")
-        self._mover.has_chosen = True
-        self._pilot = pilot = self._mover.pilot
+        self.mover.has_chosen = True
+        self._pilot = pilot = self.mover.pilot
         if not pilot.share.size:
             raise StepLimitError(
                 "No state recurred in a pilot run, so there is no return state; staying put, as "
@@ -144,7 +145,7 @@ class StepCycles(SimulatedCycles):
         if marker is not None:
             return scalar(self.chain, marker, "The regeneration predicate", bool)
         if not self.on_sets:
-            return lambda state: same(state, self._origin)
+            return lambda state: same(state, self.origin)
         level = jnp.asarray(self._level)  # an array, so that another level does not recompile
         return lambda state: self._level_of(state) == level
 
@@ -154,18 +155,21 @@ class StepCycles(SimulatedCycles):
         return at_start if restarts is None else at_start | restarts
 
     def _restarts(self, move: Move) -> Array | None:
-        return None if self._goal is None else self._goal(move.following)
+        return None if self._goal is None else self._goal(move.following, move.params)
 
     def signal(self, observer: Observer, shape: tuple[int, ...] = ()) -> Probe:
         self._observers.append(observer)
         return Signal(len(self._observers) - 1, shape)
 
+    def explaining(self) -> AbstractContextManager[None]:
+        return self.mover.explaining()
+
     def walk(self) -> StepWalk:
-        step = self._proposal or self._mover
+        step = self._proposal or self.mover
 
         def observed(word: Array, carry: tuple[State, Array, PyTree]) -> tuple[PyTree, list[Array]]:
             state, sound, own = carry
-            params = self._mover.params if own is None else own
+            params = self.mover.params if own is None else own
             following, duration = step(word, state, params)
             move = Move(state, following, duration, word, params)
             signals = [observe(move) for observe in self._observers]
@@ -173,10 +177,10 @@ class StepCycles(SimulatedCycles):
             for leaf in jax.tree.leaves(following):
                 sound &= (leaf == leaf).all()
             if (restarts := self._restarts(move)) is not None:
-                following = select(restarts, self._origin, following)
+                following = select(restarts, self.origin, following)
             return (following, sound, own), signals
 
-        carry = self._first, np.True_, self._mover.params if self._mover.varies else None
+        carry = self._first, np.True_, self.mover.params if self.mover.varies else None
         return StepWalk(trace(observed, np.uint64(0), carry), self._first)
 
     @property
@@ -188,7 +192,7 @@ class StepCycles(SimulatedCycles):
         return traps.in_step_model(absence, longest, carriers)
 
     def starts_in(self, target: Target) -> bool:
-        return bool(predicate(self.chain, target)(self._origin))
+        return bool(predicate(self.chain, target)(self.origin, self.mover.params))
 
     # Features
 
@@ -202,8 +206,8 @@ class StepCycles(SimulatedCycles):
     def accrual(
         self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
     ) -> Accrual:
-        rate, lump, structure, _ = self._reward(reward, above, wide)
-        offset = rate(self._origin, self._mover.params) * centre
+        rate, lump, structure, *_ = self.reward(reward, above, wide)
+        offset = rate(self.origin, self.mover.params) * centre
 
         held = lambda move: (rate(self._paid(move), move.params) - offset) * self._exposure(move)
         earned = held if lump is None else lambda move: held(move) + self._worth(move, lump(move))
@@ -212,7 +216,7 @@ class StepCycles(SimulatedCycles):
         if structure is not None:
 
             def unweighted(state: State, following: State, word: Array) -> Array:
-                move = Move(state, following, jnp.ones(()), word, self._mover.params)
+                move = Move(state, following, jnp.ones(()), word, self.mover.params)
                 return rate(state, move.params) + (0 if lump is None else lump(move))
 
             is_constant = constant_entries(trace(unweighted, *[self._first] * 2, np.uint64(0)))
@@ -225,8 +229,10 @@ class StepCycles(SimulatedCycles):
     def _worth(self, move: Move, lump: Array) -> Array:
         return lump
 
-    def _reward(self, reward: Reward, above: float | None, wide: bool = False) -> StepReward:
+    def reward(self, reward: Reward, above: float | None, wide: bool = False) -> StepReward:
         resolved = step_reward(self.chain, reward, above is None, wide)
+        if wide and resolved.expected is not None:  # only its mean matters, so this is steadier
+            return resolved._replace(rate=resolved.expected, lump=None)
         if above is None:
             return resolved
         threshold = jnp.asarray(float(above))
@@ -235,11 +241,11 @@ class StepCycles(SimulatedCycles):
 
     def hit(self, target: Target) -> Feature:
         hits = predicate(self.chain, target)
-        return StepFeature(self, lambda move: hits(move.following).astype(float))
+        return StepFeature(self, lambda move: hits(move.following, move.params).astype(float))
 
     def scores(self, reward: Reward, accrual: Accrual, above: float | None) -> Scores:
         assert isinstance(accrual.feature, StepFeature)
-        model, resolved = scores_of(self.chain, self._mover), self._reward(reward, above)
+        model, resolved = scores_of(self.chain, self.mover), self.reward(reward, above)
         if above is not None and resolved.takes_params:
             raise ValueError(
                 "A tail probability has no gradient here if its reward takes the params: the "
@@ -258,16 +264,21 @@ class StepCycles(SimulatedCycles):
 
     def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
         value = step_reward(self.chain, reward, lumps=False).rate
-        self._mover.is_fitted = True
-        try:
-            sample = self._mover.pilot.sample
-        except StepLimitError:  # a model with its own regenerations may hold a counter
-            sample = self._mover.first_moves
-        values = np.asarray(jax.vmap(value, (0, None))(sample.state, self._mover.params))
+        self.mover.is_fitted = True
+        sample = self.sample
+        values = np.asarray(jax.vmap(value, (0, None))(sample.state, self.mover.params))
         scale = Scale.around(values, sample.duration, levels)
         located = lambda move: scale.locate(value(self._paid(move), move.params))
         index, excess = self.signal(lambda x: located(x)[0]), self.signal(lambda x: located(x)[1])
         return Bins(index, scale.bases, excess, float(scale.centres[0]))
+
+    @property
+    def sample(self) -> Sample:
+        """Moves that are typical, if a pilot run can find such."""
+        try:
+            return self.mover.pilot.sample
+        except StepLimitError:  # a model with its own regenerations may hold a counter
+            return self.mover.first_moves
 
     def _paid(self, move: Move) -> State:
         """The state whose reward a move earns."""
@@ -297,7 +308,7 @@ class StepCycles(SimulatedCycles):
             return False
 
         def earned(state: State, following: State) -> Array:
-            move = Move(state, following, jnp.ones(()), jnp.uint64(0), self._mover.params)
+            move = Move(state, following, jnp.ones(()), jnp.uint64(0), self.mover.params)
             return jnp.append(rate(state, move.params), 0.0 if lump is None else lump(move))
 
         others = jax.tree.map(lambda leaf: leaf[delegate], moves.state)
@@ -308,7 +319,7 @@ class StepCycles(SimulatedCycles):
     def _visits_to_sets(self) -> tuple[np.ndarray, Sample, np.ndarray]:
         """Sampled moves out of the sets: each one's set, the moves, and the first of them that
         leaves the same set."""
-        sample = self._mover.first_moves if self._pilot is None else self._pilot.sample
+        sample = self.mover.first_moves if self._pilot is None else self._pilot.sample
 
         def set_of(state: State) -> Array:
             level = _IN_NO_SET if self.chain.level is None else self._level_of(state)
@@ -364,7 +375,7 @@ class StepCycles(SimulatedCycles):
 
     def marked(self, states: list[State] | None, limit: int | None) -> MarkedStates:
         if states is None:
-            pilot, size = self._mover.pilot, limit or MOST_VISITED  # whatever the pilot found
+            pilot, size = self.mover.pilot, limit or MOST_VISITED  # whatever the pilot found
             chosen = self._listed(list(map(pilot.state, range(pilot.share.size))))[:size]
         else:
             chosen = self._listed(states)

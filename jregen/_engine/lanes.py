@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._chains.pilot import NOT_FINITE
+from .._errors import Misstep
 from .._jax import kernels
 from .._jax.policy import policy_of
 from .._tallies.clock import Clock
@@ -54,7 +54,8 @@ class DeviceLanes:
         self._lanes, (status, self._ready) = self._call(advance, self._lanes, *inputs)
         status = fetch(status)
         if status.is_faulty:
-            raise ValueError(NOT_FINITE)
+            (state, is_sound), params = fetch((self._lanes.state, self._jobs.params))
+            raise Misstep(*jax.tree.map(lambda x: x[np.argmin(is_sound)], (state, params)))
         counts = self._lanes.path_counts
         if counts is not None and counts.dtype == np.uint32 and status.furthest > NARROW_STEPS:
             self._lanes = self._lanes._replace(path_counts=counts.astype(np.uint64))

@@ -1,5 +1,6 @@
 """`load`: a chain from a file."""
 
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from .._chains.counts import could_be_counts, is_whole, warn_of_counts
 from .._chains.edge_extras import with_rates
 from .._chains.edge_lists import Matrix
 from .._chains.finite import FiniteChain
-from .._chains.matrices import ctmc, dtmc, from_rates
+from .._chains.matrices import ctmc, ctmc_with_loops, dtmc
 from .._errors import InputWarning, warn
 from .array_files import read_npy, read_npz
 from .checker_files import Export, read_transitions
@@ -18,12 +19,14 @@ from .drn_files import read_drn
 from .market_files import read_market
 from .matrix_files import read_table
 from .packing import unpacked_name
+from .prism.chain import PrismChain, properties_beside, read_prism
 from .side_files import side_files
 from .text import check_file, naming
 
 _EXPORTS = {".tra": read_transitions, ".drn": read_drn}
 _ARRAYS = {".npy": read_npy, ".npz": read_npz, ".mtx": read_market}
 _TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", ".edges", ".xlsx")
+PRISM_ENDINGS = ".prism", ".sm", ".pm", ".nm"  # the last holds an MDP, which is refused by name
 _ROW_SLACK = 2e-3  # what rounding to three decimals does to a short row's sum
 
 
@@ -34,19 +37,25 @@ def load(
     holding: str = "expected",
     layout: str | None = None,
     encoding: str | None = None,
-) -> FiniteChain:
-    """Read a finite chain from a file, with the label and reward files beside it.
+    constants: Mapping[str, float] | None = None,
+    properties: str | PathLike[str] | None = None,
+) -> FiniteChain | PrismChain:
+    """Read a chain from a file, with the label, reward or properties files beside it.
 
     What the file does not say is inferred, unless it is given here. A repair, a guess or a side
     file that cannot be read issues an `InputWarning`. docs/files.md has the details.
 
     Args:
         path: A matrix or an edge list (.csv, .tsv, .txt, .xlsx), an array (.mtx, .npy, .npz) or an
-            export of PRISM, Storm or MRMC (.tra, .drn). Each may end further in .gz or .xz.
+            export of PRISM, Storm or MRMC (.tra, .drn), or a model in the PRISM language (.prism,
+            .sm, .pm). Each may end further in .gz or .xz.
         kind: "dtmc" for chances or counts, "ctmc" for rates.
         holding: "expected" or "sampled" holding times, as in `ctmc`.
         layout: Whether a table is a "matrix" or a list of "edges".
         encoding: That of text which is not UTF-8 or UTF-16.
+        constants: Values for a PRISM model's undefined constants.
+        properties: A PRISM properties file, if not the one beside the model. The chain's
+            `properties` then maps each name, or the text of a property, to a measure.
 
     Example:
         >>> from pathlib import Path
@@ -62,6 +71,13 @@ def load(
         raise ValueError(f"layout must be 'matrix' or 'edges', not {layout!r}.")
     check_file(path)
     suffix = _format(path)
+    if suffix in PRISM_ENDINGS:
+        if not isinstance(constants or {}, Mapping):
+            raise ValueError(f"constants must be a dict of values by name, not {constants!r}.")
+        asked = None if properties is None else Path(properties).expanduser()
+        return read_prism(path, constants or {}, asked, kind, holding, encoding)
+    if constants or properties is not None:
+        raise ValueError("constants and properties are for a model in the PRISM language.")
     with naming(path):
         if suffix in _EXPORTS:
             return _from_export(_EXPORTS[suffix](path, encoding), kind, holding)
@@ -69,7 +85,7 @@ def load(
             return _from_matrix(_ARRAYS[suffix](path), kind, holding)
         if suffix in _TABLES:
             return _from_matrix(read_table(path, encoding, layout, kind), kind, holding)
-        known = ", ".join([*_TABLES, *_ARRAYS, *_EXPORTS])
+        known = ", ".join([*_TABLES, *_ARRAYS, *_EXPORTS, *PRISM_ENDINGS[:3]])
         raise ValueError(
             f"The ending {suffix!r} is no known format. Known, also before .gz or .xz: {known}."
         )
@@ -77,10 +93,16 @@ def load(
 
 def model_files(path: Path) -> list[Path]:
     """The model file, followed by the side files that `load` reads with it, sorted."""
+    if is_prism(path):
+        return [path, *filter(None, [properties_beside(path)])]
     if _format(path) != ".tra" or not path.is_file():
         return [path]
     labels, rewards = side_files(path)
     return [path, *sorted([file.path for file in rewards] + ([labels] if labels else []))]
+
+
+def is_prism(path: Path) -> bool:
+    return _format(path) in PRISM_ENDINGS
 
 
 def _format(path: Path) -> str:
@@ -124,7 +146,7 @@ def _from_export(export: Export, kind: str | None, holding: str) -> FiniteChain:
     states, initial = range(base, base + weights.shape[0]), _initial_state(export)
     sums = weights.sum(axis=1)
     if (kind or export.kind or _kind_by_rows(export, sums)) == "ctmc":
-        return from_rates(
+        return ctmc_with_loops(
             weights, holding=holding, states=states, initial=initial, labels=labels, rewards=rewards
         )
     weights = weights + sparse.diags_array((sums == 0) * 1.0)  # deadlocks absorb

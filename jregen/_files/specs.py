@@ -1,6 +1,7 @@
 """Models, rewards and methods written as text, as in a config or on the command line."""
 
 import ast
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -16,7 +17,9 @@ from .._errors import suggest
 from .._measures.measure import Measure
 from .._methods.method import Method
 from .._registry import members
-from .load import load
+from .._types import PyTree
+from .load import is_prism, load
+from .prism.chain import PrismChain
 from .user_modules import importing_for
 from .user_modules import names_function as names_function
 from .user_modules import user_function as user_function
@@ -110,11 +113,34 @@ def model_builder(text: str, folder: Path) -> Builder:
     if text in BUILT_INS:
         return getattr(models, text)
     if (folder / text).exists():
-        return functools.partial(load, folder / text)
+        return (
+            _prism_builder(folder / text, folder)
+            if is_prism(folder / text)
+            else functools.partial(load, folder / text)
+        )
     if names_function(text):
         return _user_builder(text, folder)
     hint = "" if Path(text).suffix else " " + suggest(text, BUILT_INS)
     raise ValueError(f"The model {text!r} is no file, built-in or module:function.{hint}")
+
+
+def _prism_builder(path: Path, folder: Path) -> Builder:
+    """Any parameter that `load` does not take is a constant."""
+
+    def build(**params: object) -> object:
+        own = inspect.signature(load).parameters.keys() - {"path"}
+        options: dict[str, PyTree] = {name: params.pop(name) for name in own & params.keys()}
+        if "properties" in options:
+            options["properties"] = folder / options["properties"]
+        return load(path, **options | {"constants": options.get("constants", {}) | params})
+
+    return build
+
+
+def property_from(text: str, chain: Chain, method: Method | None) -> Measure:
+    if not isinstance(chain, PrismChain):
+        raise ValueError("A property needs a model in the PRISM language (.prism, .sm or .pm).")
+    return dataclasses.replace(chain.properties[text], method=method)  # type: ignore[type-var]
 
 
 def _user_builder(text: str, folder: Path) -> Builder:

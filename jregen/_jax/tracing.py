@@ -30,6 +30,7 @@ from .settings import is_staging
 from .shared_keys import laws_sharing_a_key
 
 _MOST_BUILT_IN = 512  # entries; a larger table is looked up anyway
+CALLS_BACK = " with callbacks"  # marks a digest that cannot see all that is computed
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
@@ -54,7 +55,7 @@ class Computation:
         return hash(self.digest)
 
     def __repr__(self) -> str:
-        return f"Computation({self.digest.hex()})"
+        return f"Computation({self.digest.hex()}{CALLS_BACK * bool(self._identity[2])})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Computation) and self._identity == other._identity
@@ -74,7 +75,8 @@ def digest(tree: PyTree) -> str:
     """Of a pytree's structure, static fields and numbers. A checksum keeps large tables cheap."""
     leaves, structure = jax.tree.flatten(tree)
     parts = [_ADDRESS.sub("", str(structure)), *(zlib.crc32(_bytes(leaf)) for leaf in leaves)]
-    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
+    mark = CALLS_BACK * (CALLS_BACK in str(parts[0]))
+    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest() + mark
 
 
 def _digest_constants(

@@ -26,8 +26,9 @@ class Mean(Measure):
         reward: A function of the state, an array by state index, a mapping by label, a constant,
             a name that the chain knows, or a `TransitionReward`. The function may return an array
             or a pytree, and take `(state, params)`. A list or dict of rewards gives each mean.
-        method: `Standard` by default. The permuted methods leave the value as it is, and make its
-            error bar less variable. `Tin` and `Jackknife` cut its bias in short runs.
+        method: `Standard` by default, or in `estimate` `ControlVariates` where that saves time. The
+            permuted methods leave the value as it is, and make its error bar less variable. `Tin`
+            and `Jackknife` cut its bias in short runs.
 
     Example:
         >>> machine = jg.dtmc([[0.9, 0.1], [0.4, 0.6]], states=["up", "down"])
@@ -64,6 +65,7 @@ def rate_estimator(
     cycles: Cycles, method: Method, reward: Reward, above: float | None = None
 ) -> Estimator:
     accrual = cycles.accrual(reward, centre=True, above=above, wide=above is None)
+    accrual = method.adjusted(cycles, accrual, reward, above)
     is_wide, products = accrual.structure is not None, squares(TIME, REWARD)
     if is_wide:  # the spread of independent groups then gives all error bars and covariances
         products = products[: 2 * method.ratio(Rule(), TIME).widened().needs_products]

@@ -31,6 +31,7 @@ from .._tallies.replay import Spread
 from .measure import Measure
 
 _Z = 1.96  # the inverse is followed to the ends of the 95% interval, since it can bend
+_FULLEST = 0.25  # of the time beyond a quantile; a bin that holds more is too far from uniform
 _SURE = 4.0  # standard errors by which a level must lie inside an atom to be called exact
 
 
@@ -110,6 +111,9 @@ class HistogramQuantiles(Statistic):
         errors = super().stderr(table, cycles, spread)
         return self._each(lambda one, errors: one.evidence(table, cycles, errors), errors)
 
+    def is_coarse(self, table: Table) -> Array:
+        return self._each(lambda one, _: one.is_coarse(table)).any()
+
     def _each(
         self, function: Callable[["_OneLevel", Array], Array], errors: Array | None = None
     ) -> Array:
@@ -138,6 +142,11 @@ class _OneLevel(NamedTuple):
         bins, index = jnp.arange(time.size), _bin_of(time, self.level)
         below = jnp.stack([_share_below(time, self.level), bins < index, bins <= index])
         return (lax.stop_gradient(below) * time).sum(axis=1) / time.sum()
+
+    def is_coarse(self, table: Table) -> Array:
+        time, tail = table[TIME], jnp.minimum(self.level, 1 - self.level)
+        is_wide = time[_bin_of(time, self.level)] > _FULLEST * tail * time.sum()
+        return is_wide & ~_invert(table, self.bases, self.level)[1]
 
     def stderr(self, table: Table, errors: Array) -> Array:
         error, before, after = errors

@@ -9,12 +9,14 @@ from jaxtyping import Array
 
 from .._chains import proposals
 from .._chains.chain import Chain
+from .._chains.rates import RateChain
 from .._chains.rewards import Reward, Target
 from .._chains.step import cast_like
 from .._chains.targets import find_target
 from .._cycles.cycles import Feature, SimulatedCycles
 from .._cycles.edges import EdgeFeature
 from .._cycles.finite import FiniteCycles
+from .._cycles.listed import listed
 from .._cycles.sources import NEEDS_A_MODEL, FiniteSource, Source, StepSource
 from .._jax import streams
 from .._statistics.statistic import Statistic
@@ -33,8 +35,9 @@ class ImportanceSampling(Method):
 
     Args:
         proposal: For a finite chain, a chain or a transition matrix on the same states; left out,
-            it is learned. For a `from_step` model, a function that is called like the step and
-            returns (next state, log of the model's chance of that move over the proposal's).
+            it is learned, as it is for `from_rates`. For a `from_step` model, a function that is
+            called like the step and returns (next state, log of the model's chance of that move
+            over the proposal's).
 
     Example:
         >>> system = jg.models.reliability(1e-4)
@@ -49,6 +52,16 @@ class ImportanceSampling(Method):
     serves = Form.HITTING
     for_few_hits = "Use a proposal that reaches it more often."
     for_few_carriers = "A few importance weights dominate the variance. Improve the proposal."
+
+    def hitting_source(self, source: Source) -> Source:
+        """A chain of events lists its states, unless it has a proposal of its own."""
+        if not isinstance(source, StepSource) or not isinstance(source.chain, RateChain):
+            return source
+        if self.proposal is not None:
+            return source
+        source.mover.is_fitted = True
+        chain = listed(source.mover, source.start)
+        return FiniteSource(chain, None, None, source.seed, source.common_paths)
 
     def weighted_hits(self, source: Source, target: Target, reward: Reward) -> WeightedHits:
         if isinstance(source, FiniteSource):

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 from .._chains.rewards import Reward, Target
 from .._chains.states import plain
-from .._cycles.cycles import Cycles
+from .._cycles.cycles import Accrual, Cycles
 from .._cycles.sources import Source
 from .._exact.cycle import ExactCycle
 from .._exact.solution import Solution
@@ -113,6 +113,15 @@ class Method:
     def ratio(self, rule: Rule, per: str) -> Ratio:
         """The statistic for the reward over the feature `per`."""
         return ClassicalRatio(per, rule=rule)
+
+    def adjusted(
+        self, cycles: Cycles, accrual: Accrual, reward: Reward, above: float | None
+    ) -> Accrual:
+        """What to add up in place of a reward's `accrual`, with the same long-run rate."""
+        return accrual
+
+    def hitting_source(self, source: Source) -> Source:
+        return source
 
     def check_hitting(self, independent: bool) -> None:
         """Refuse the options with which it cannot serve a `HittingReward`."""

@@ -24,6 +24,10 @@ RARE_OR_HEAVY = (
     "Few cycles carry the variance, so the interval may be far too narrow. What is measured is "
     "rare, or has a tail too heavy for a variance. Run much longer."
 )
+COARSE = (
+    "The quantile lies in a bin that holds many different values, so it is only a guess within "
+    "that bin. The pilot run did not foresee it: begin the chain in a typical state."
+)
 CORRELATED = (
     "Successive cycles are correlated, so they do not start at true regenerations and the result "
     "cannot be trusted. The future must not depend on which marked state was reached, or on "

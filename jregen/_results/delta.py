@@ -3,6 +3,7 @@
 A function's slope maps each row by itself, so no matrix of entries by entries is ever formed.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -18,12 +19,21 @@ from .._types import PyTree
 _PROBES = 32  # normal draws around the value, at which the function is held against its slope
 _MOST_BEND = 0.3  # of a standard error; a ratio gets there when its denominator is known to 15%
 _ROUNDING = 1e-13
+_FEW_CARRIERS = 3  # as for a measure
 
 _BENDS = (
     "The function bends, jumps or is undefined within the error bar, so its slope misjudges the "
     "interval. This happens near a zero denominator, a kink or an extremum. Run longer."
 )
 _NOT_FINITE = "The function or its slope is not finite at this estimate, so it has no error bar."
+_NEVER_PARTED = (
+    "The runs that the function compares never differed, so it has no error bar. What sets them "
+    "apart may be too rare to have been seen. Run longer."
+)
+_THIN = (
+    "A few cycles dominate the variance of the function, so the interval may be far too narrow. "
+    "Run longer."
+)
 
 
 class Carried(NamedTuple):
@@ -85,11 +95,16 @@ def carry(
         is_unbounded = np.isinf(flatten(stderr, runs))
         found = jax.device_get(each(lambda *x: _linearise(flat, *x))(point, rows, is_unbounded))
         keeps_axis = over is not None and _keeps_axis(flat, point, given, structure)
+        never_parted = over is not None and _never_parted(flat, point, rows, given, found[2])
     result, rows, error, is_unknown, is_bent = found
     is_broken = ~is_unknown & ~(np.isfinite(result) & np.isfinite(error))
     is_bent = is_bent & ~is_unknown & ~is_broken
-    is_lost = is_unknown | is_broken | (is_bent & (error == 0))
-    warnings = [text for text, x in ((_BENDS, is_bent), (_NOT_FINITE, is_broken)) if x.any()]
+    is_lost = is_unknown | is_broken | (is_bent & (error == 0)) | never_parted
+    is_thin = (
+        ~is_lost & (over is not None) & _has_few_carriers(rows) & (error > 1e-12 * abs(result))
+    )
+    doubts = {_BENDS: is_bent, _NOT_FINITE: is_broken, _NEVER_PARTED: never_parted, _THIN: is_thin}
+    warnings = [text for text, applies in doubts.items() if np.any(applies)]
     rows = np.where(is_lost, np.nan, np.moveaxis(rows, -2, 0))
     error = np.where(is_lost, np.inf, error)
     return Carried(restore(result), restore(error), restore(rows), warnings, keeps_axis)
@@ -134,18 +149,40 @@ def _linearise(
     return result, carried, error, is_unknown, is_bent
 
 
+def _has_few_carriers(groups: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        squares = (groups / np.abs(groups).max(axis=-2, keepdims=True)) ** 2
+        return squares.sum(axis=-2) ** 2 < _FEW_CARRIERS * (squares**2).sum(axis=-2)
+
+
+def _by_value(structure: Structure) -> np.ndarray:
+    """For each entry, a weight that differs from one value of `over` to the next."""
+    weights = np.random.default_rng(0).uniform(1, 2, structure.shapes[0][0])
+    return np.concatenate([np.repeat(weights, math.prod(x[1:])) for x in structure.shapes])
+
+
+def _slope_at(function: Callable[[Array], Array], point: np.ndarray) -> Callable[..., Array]:
+    return jax.linearize(function, np.where(np.isfinite(point), point, 1))[1]
+
+
+def _never_parted(
+    function: Callable[[Array], Array],
+    point: np.ndarray,
+    rows: np.ndarray,
+    given: Structure,
+    error: np.ndarray,
+) -> np.ndarray:
+    """Where errors cancel between values. Within one, as in a sum of shares, that is exact."""
+    uneven = jax.vmap(_slope_at(function, point))(np.nan_to_num(rows) * _by_value(given))
+    size = np.linalg.norm(uneven, axis=0)
+    return (error < 1e-9 * size) & (size > 1e-9 * np.nanmax(np.abs(rows), initial=0))
+
+
 def _keeps_axis(
     function: Callable[[Array], Array], point: np.ndarray, given: Structure, result: Structure
 ) -> bool:
-    count = given.shapes[0][0]
-    if any(shape[:1] != (count,) for shape in result.shapes):
+    if any(shape[:1] != given.shapes[0][:1] for shape in result.shapes):
         return False
-    random = np.random.default_rng(0)
-    weights, change = random.uniform(1, 2, count), random.normal(size=given.size)
-    by_row = lambda x: np.concatenate(
-        [np.repeat(weights, np.prod(s[1:], dtype=int)) for s in x.shapes]
-    )
-    slope = jax.linearize(function, np.where(np.isfinite(point), point, 1))[1]
-    return np.allclose(
-        slope(change * by_row(given)), slope(change) * by_row(result), 1e-9, 0, equal_nan=True
-    )
+    slope, change = _slope_at(function, point), np.random.default_rng(1).normal(size=given.size)
+    weighed, expected = slope(change * _by_value(given)), slope(change) * _by_value(result)
+    return np.allclose(weighed, expected, 1e-9, 0, equal_nan=True)

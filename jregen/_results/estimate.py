@@ -1,6 +1,7 @@
 """What the verbs return."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -129,7 +130,10 @@ class Estimate:
         else:
             margin = jax.tree.map(lambda x: half_width(x, self.degrees_of_freedom), self.stderr)
             write = lambda *pair: np.vectorize(display.plus_minus)(*pair).tolist()
-            text = f"{jax.tree.map(write, self.value, margin)} (95%; {self._how})"
+            shown = re.sub(
+                r"'([^']* ± [^']*)'", r"\1", str(jax.tree.map(write, self.value, margin))
+            )
+            text = f"{shown} (95%; {self._how})"
         return "\n".join([text, *self._notes])
 
     def _repr_html_(self) -> str:
@@ -139,7 +143,9 @@ class Estimate:
     @property
     def _how(self) -> str:
         how = f"{self.method!r}" + ("" if self.start is None else f", start {self.start!r}")
-        work = f"{np.mean(self.cycles):,.0f} cycles, {np.mean(self.steps):,.0f} steps"
+        ran = np.greater(self.cycles, 0) if self.over and np.any(self.cycles) else True
+        cycles, steps = (np.mean(np.asarray(x), where=ran) for x in (self.cycles, self.steps))
+        work = f"{cycles:,.0f} cycles, {steps:,.0f} steps"
         return f"{work}{'' if self.over is None else ' a value'}; {how}"
 
     @property

@@ -69,7 +69,7 @@ class TracedEstimate(Estimate):
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
-        if self._runs > 1 or any(
+        if self._runs or any(
             not isinstance(x, jax.Array | np.ndarray) or isinstance(x, jax.core.Tracer)
             for x in leaves
         ):
@@ -78,5 +78,5 @@ class TracedEstimate(Estimate):
 
     @property
     def _notes(self) -> list[str]:
-        capped = "warning: A cap was reached or the model misbehaved, so the value is NaN."
+        capped = "warning: A cap was reached or the params do not suit the plan: the value is NaN."
         return [capped] if np.any(np.asarray(self.stopped)) else []

@@ -100,7 +100,7 @@ def _group_count(plans: list[Plan]) -> int:
     size = sum(path.table_bytes for plan in plans for path in plan.experiment.paths.values())
     return int(
         np.clip(
-            TABLE_BYTES // max(size, 1), _LEAST_GROUPS, 256 if len(plans) > _MANY_VALUES else 512
+            TABLE_BYTES // max(size, 1), _LEAST_GROUPS, 128 if len(plans) > _MANY_VALUES else 512
         )
     )
 

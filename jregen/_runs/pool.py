@@ -143,7 +143,8 @@ class Pool:
             watch(progress)
 
         program = self._leaping if steps >= _LEAP_FROM else self.path.program
-        return host.run(program, jobs, _tables, self._engine, shown, self._usual_lanes, enough)
+        with self.path.model.explaining():
+            return host.run(program, jobs, _tables, self._engine, shown, self._usual_lanes, enough)
 
     def add(self, clock: Clock, tables: list[Table]) -> None:
         """The results of its next lanes."""

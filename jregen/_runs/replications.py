@@ -104,7 +104,8 @@ class _Replications:
     ) -> tuple[Clock, PyTree]:
         self.bar.total = (self.bar.total or 0) + jobs.seed.size
         watch = lambda progress: self._watch(progress, jobs.budget)
-        return host.run(program, jobs, reduce, self.engine, watch)
+        with self.path.model.explaining():
+            return host.run(program, jobs, reduce, self.engine, watch)
 
     def _watch(self, progress: host.Progress, budget: Budget) -> None:
         self.bar.set_postfix_str(f"{progress.furthest:,} steps into a run", refresh=False)

@@ -39,6 +39,8 @@ def reviewed_drafts(
             faults.append(checks.CORRELATED)
         if SCORE in own and checks.is_off_centre(np.asarray(own[SCORE]), np.sum(steps)):
             faults.append(checks.BIASED_SCORE)
+        if np.any(evaluated[estimator].is_coarse & (draft.by_entry.evidence.min() >= FEW)):
+            faults.append(checks.COARSE)
         if _can_judge_tail(estimator, draft, own, by_group):
             influences = np.reshape(own.get(INFLUENCE, draft.value), (by_group.size, -1))
             degree = estimator.statistic.degree

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._errors import InputWarning, warn
+from .._jax.tracing import CALLS_BACK
 from .._results.estimate import Estimate
 
 _KEPT_BYTES = 2**21  # of tables; past this, groups are merged
@@ -73,3 +75,5 @@ class Earlier:
                 "measure or dict of measures, start and over, under the same versions of jregen "
                 "and JAX."
             )
+        if any(CALLS_BACK in fingerprint for fingerprint in self._pools):
+            warn("resume cannot see into a callback, and takes it to be unchanged.", InputWarning)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._chains.parameters import as_parameters
 from .._chains.step import Mover, StepChain
+from .._chains.walks import StepWalk
 from .._cycles.sources import StepSource
 from .._cycles.step_scores import scores_of
 from .._errors import ReliabilityWarning, warn
@@ -61,10 +62,19 @@ class TracedPlan:
             self._refusal = error
         for planned in [self._plain] + [self._scored] * (self._refusal is None):
             for path in planned.paths.values():
-                path.program  # noqa: B018 (making it traces the model)
+                if not isinstance(path.program.walk, StepWalk):
+                    raise ValueError(
+                        "A learned proposal suits one value of the params: use estimate."
+                    )
         self._run = {x64: self._differentiable(x64) for x64 in (False, True)}
 
     def run(self, key: Array, params: PyTree) -> dict[Hashable, TracedEstimate]:
+        for given, own in zip(*map(jax.tree.leaves, (params, self._mover.params)), strict=True):
+            if given.dtype.kind == "f" != own.dtype.kind:
+                raise ValueError(
+                    "A param is a whole number in this chain, whose step or state depends on that, "
+                    "but was given a float. Pass a whole number, or build the chain with a float."
+                )
         results = self._run[jnp.result_type(float) == np.float64](key, params)
         return {name: self._estimate(name, x) for name, x in zip(self._names, results, strict=True)}
 

@@ -81,6 +81,6 @@ def run_path(
             pooled.freedom,
             clock.cycles.sum(),
             clock.steps_in_cycles.sum(),
-            is_capped,
+            is_capped | pooled.is_coarse,
         )
     return found

@@ -28,6 +28,7 @@ class Evaluation(NamedTuple):
     # How the entries vary together, each up to a factor: by independent group, or as a matrix.
     deviations: Array | None = None
     cross: Array | None = None
+    is_coarse: Array | bool = False
 
 
 def _by_entry(linearised: Array, value: Array) -> Array:
@@ -72,6 +73,7 @@ class Evaluator(eqx.Module):
             _by_entry(carriers, value).min(axis=-1),
             watched,
             cross=cross,
+            is_coarse=statistic.is_coarse(table),
         )
 
     def slopes(self, sums: Table, cycles: Array) -> Slopes:

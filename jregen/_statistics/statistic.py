@@ -43,6 +43,10 @@ class Statistic(eqx.Module):
         squares = jnp.maximum(squares + spread.lagged, squares / spread.pieces)
         return jnp.sqrt(squares * spread.pieces / (spread.pieces - 1))
 
+    def is_coarse(self, table: Table) -> Array:
+        """Whether the table is too rough to read the value from."""
+        return jnp.asarray(False)
+
     def evidence(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
         """The number of cycles that carry information."""
         return cycles

@@ -33,7 +33,9 @@ Reward = str | float | list[float] | dict[str, float]
 class Settings(pydantic.BaseModel):
     """What one cell runs. docs/sweeps.md describes each key."""
 
-    model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
+    model_config = pydantic.ConfigDict(
+        extra="forbid", strict=True, frozen=True, serialize_by_alias=True
+    )
 
     model: str
     params: dict[str, pydantic.JsonValue] = {}
@@ -45,6 +47,7 @@ class Settings(pydantic.BaseModel):
     p: float | None = None
     threshold: float | None = None
     arguments: dict[str, pydantic.JsonValue] = {}  # of a measure, beside the keys above
+    property_: str | None = Field(None, alias="property")  # in place of the measure and its keys
     methods: Names = ["standard"]
     start: pydantic.JsonValue = None
     cycles: Count | None = None
@@ -67,13 +70,23 @@ class Settings(pydantic.BaseModel):
             raise ValueError(
                 f"published: {name!r} is not in methods. {suggest(name, self.methods)}"
             )
-        self.measures(lambda reward: reward)
+        own = self.reward, self.second_reward, self.target, self.p, self.threshold
+        if self.property_ is not None and any(value is not None for value in own):
+            raise ValueError(
+                "property says what to measure, so leave out reward, target and the like."
+            )
+        if self.property_ is None:
+            self.measures(lambda reward: reward)
+        for method in self.methods:
+            specs.method_from(method)
         return self
 
     @pydantic.model_serializer(mode="wrap")
     def _as_stored(self, dump: pydantic.SerializerFunctionWrapHandler) -> dict[str, object]:
-        """Empty `arguments` are left out, so that a manifest keeps the keys of its format."""
-        return {key: value for key, value in dump(self).items() if key != "arguments" or value}
+        """Later keys are left out while empty, so that a manifest keeps the keys of its format."""
+        return {
+            key: x for key, x in dump(self).items() if key not in ("arguments", "property") or x
+        }
 
     @property
     def texts(self) -> list[str]:

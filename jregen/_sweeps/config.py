@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 import tomllib
 from collections.abc import Mapping
 from os import PathLike
@@ -53,11 +54,18 @@ def read_config(source: Source, overrides: Mapping[str, object]) -> Config:
 
 
 def _flat(table: object, name: str) -> dict[str, JsonValue]:
-    """A table with its model parameters as keys like "params.s"."""
-    if not isinstance(table, Mapping) or not isinstance(table.get("params", {}), Mapping):
+    """A table with its model's parameters or constants as keys like "params.s"."""
+    groups = "params", "constants"
+    if not isinstance(table, Mapping) or not all(
+        isinstance(table.get(x, {}), Mapping) for x in groups
+    ):
         raise ValueError(f"{name} and its params must be tables of keys and values.")
-    params = {f"params.{key}": value for key, value in table.get("params", {}).items()}
-    return {key: value for key, value in table.items() if key != "params"} | params
+    params = {f"params.{key}": x for group in groups for key, x in table.get(group, {}).items()}
+    return {_as_param(key): value for key, value in table.items() if key not in groups} | params
+
+
+def _as_param(key: str) -> str:
+    return re.sub(r"^(grid\.)?constants\.", r"\1params.", key)
 
 
 def _plain(value: object) -> object:
@@ -82,7 +90,7 @@ def _config(
         raise ValueError("cases must be a list of tables, each written under [[cases]].")
     grid, cases = _flat(document.pop("grid", {}), "grid"), [_flat(case, "cases") for case in cases]
     base = _flat(document, "The config")
-    for key, value in overrides.items():
+    for key, value in zip(map(_as_param, overrides), overrides.values(), strict=True):
         if key.startswith("grid."):
             grid[key.removeprefix("grid.")] = value
             continue
@@ -131,7 +139,8 @@ def _settings(values: dict[str, JsonValue]) -> Settings:
         key = problem["loc"][0] if problem["loc"] else None
         if problem["type"] == "extra_forbidden":
             known = [
-                *Settings.model_fields,
+                *(name.rstrip("_") for name in Settings.model_fields),
+                "constants",
                 "grid",
                 "cases",
                 "title",

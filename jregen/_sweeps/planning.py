@@ -4,7 +4,10 @@ No other part of a sweep reaches into the private side of the verbs and chains.
 """
 
 from .._chains.finite import FiniteChain
-from .._chains.step import StepChain
+from .._chains.listing import TooManyStates
+from .._chains.rates import RateChain
+from .._chains.step import Mover, StepChain
+from .._cycles.listed import listed
 from .._cycles.sources import source_of
 from .._files.specs import Chain
 from .._jax.settings import own_settings
@@ -31,6 +34,17 @@ def step_default(chain: StepChain) -> tuple[PyTree, str]:
         source = source_of(chain, None, None, seed=0, common_paths=True)
         cycles = source.late if source.straddles([]) else source.home
         return cycles.start, text_name(type(best_for_products(cycles)))
+
+
+def has_few_states(chain: Chain, start: object, most: int) -> bool:
+    if not isinstance(chain, RateChain):
+        return isinstance(chain, FiniteChain) and len(chain.states) <= most
+    try:
+        with own_settings():
+            listed(Mover(chain), start, most)
+    except TooManyStates:
+        return False
+    return True
 
 
 def rehearse(chain: Chain, measures: dict[str, Measure], start: object) -> None:

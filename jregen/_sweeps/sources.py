@@ -48,6 +48,9 @@ def _files(
             files[text] = of_model(config.folder / text)
         elif specs.names_function(text):
             files[text] = of_function(text, config.folder)
+    for text in {str(cell.settings.params.get("properties", "")) for cell in config.cells}:
+        if (config.folder / text).is_file():
+            files[text] = [config.folder / text]
     return files
 
 

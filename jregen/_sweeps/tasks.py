@@ -13,7 +13,7 @@ from .._measures.measure import Measure
 from .._methods.method import Form
 from .._verbs.exact import exact
 from .._verbs.replicate import replicate
-from . import choices
+from . import choices, planning
 from .cells import Cell, Settings
 from .manifest import Choices, StoredCell, environment
 from .pieces import Outcome
@@ -84,13 +84,16 @@ class TaskMaker:
             start = None  # so that the pilot's checks apply
         elif chosen.best is not None:
             measures = {name: _with_default(x, chosen.best) for name, x in measures.items()}
-        solvable = isinstance(chain, FiniteChain) and len(chain.states) <= _MOST_SOLVED
+        solvable = planning.has_few_states(chain, start, _MOST_SOLVED)
         truth = exact(chain, measures, start=start) if solvable else {}
         cycles = chosen.cycles or settings.cycles
         return Task(Cell(settings, cell.coordinates), chain, measures, start, cycles, truth)
 
     def _model(self, settings: Settings) -> tuple[specs.Chain, dict[str, Measure]]:
         chain = self._chain(settings)
+        if (text := settings.property_) is not None:
+            asked = lambda method: specs.property_from(text, chain, specs.method_from(method))
+            return chain, {method: asked(method) for method in settings.methods}
         return chain, settings.measures(lambda x: specs.reward_from(x, chain, self._folder))
 
     def _chain(self, settings: Settings) -> specs.Chain:

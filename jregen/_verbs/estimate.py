@@ -19,6 +19,7 @@ from .._results.stacking import stacked
 from .._results.warnings import announce, judged, settled
 from .._runs.batch_plans import plan_each
 from .._runs.batch_rounds import Result, run_batch
+from .._runs.defaults import with_default
 from .._runs.paths import Experiment, return_state
 from .._runs.rounds import Outcome, run_to_goal
 from .._runs.saved import Earlier, Saved
@@ -109,12 +110,15 @@ def estimate(
     measures, goal = by_name(measure), Goal.checked(cycles, steps, rtol, atol, max_steps)
     with untraced("estimate"):
         seed, chain = streams.seed_of(key), checked_chain(chain)
-        earlier = Earlier(None if resume is None else _resumed(resume, measures), seed)
+        resumed = None if resume is None else _resumed(resume, measures)
+        earlier = Earlier(resumed, seed)
         limits = goal, engine or Engine(), max_steps is not None, earlier
         if over is None:
             home = return_state(measures.values(), start)
             source = source_of(chain, start, home, earlier.seed, common_paths=False)
-            experiment = Experiment(source, measures, seed)
+            before = lambda name: getattr((resumed or {}).get(name), "method", None)
+            chosen = {x: with_default(measures[x], source, goal, before(x)) for x in measures}
+            experiment = Experiment(source, chosen, seed)
             found: dict[Hashable, Outcome | float] = {**experiment.known}
             found |= run_to_goal(experiment, *limits)
             results = {name: _result(x, earlier.seed) for name, x in found.items()}

@@ -8,9 +8,12 @@ import numpy as np
 
 from .._chains.chain import Chain, checked_chain
 from .._chains.finite import FiniteChain
+from .._chains.rates import RateChain
 from .._chains.rewards import Reward
+from .._chains.step import Mover
+from .._cycles.listed import listed
 from .._exact.solution import Solution
-from .._jax.settings import untraced
+from .._jax.settings import own_settings, untraced
 from .._measures.joint_covariance import JointCovariance
 from .._measures.measure import Measure
 from .._methods.splitting import Splitting, split, variance_gain
@@ -31,7 +34,8 @@ def exact(
     """The true value of `measure` on a finite chain, by linear algebra.
 
     Args:
-        chain: A chain from `dtmc`, `ctmc`, `load` or `models`.
+        chain: A chain from `dtmc`, `ctmc`, `load` or `models`, or one from `from_rates` that
+            reaches at most a million states.
         measure: A measure, or a dict of them. Its method matters only where `Splitting` changes
             what a cycle is.
         start: The return state, for the measures of a cycle and for `HittingReward`.
@@ -45,7 +49,7 @@ def exact(
     """
     measures, results = by_name(measure), {}
     with untraced("exact", simulates=False):
-        solution = Solution(_finite(chain), start, return_state(measures.values(), start))
+        solution = Solution(_finite(chain, start), start, return_state(measures.values(), start))
         for name, item in measures.items():
             if item.in_steady_state:
                 solution.chain.return_state(solution.return_state)  # raises if there is none
@@ -53,9 +57,14 @@ def exact(
     return like(measure, results)
 
 
-def _finite(chain: Chain) -> FiniteChain:
-    if not isinstance(checked := checked_chain(chain), FiniteChain):
-        raise ValueError("exact needs a finite chain (dtmc, ctmc or load); here use estimate.")
+def _finite(chain: Chain, start: State = None) -> FiniteChain:
+    if isinstance(checked := checked_chain(chain), RateChain):
+        with own_settings():
+            return listed(Mover(checked), start)
+    if not isinstance(checked, FiniteChain):
+        raise ValueError(
+            "exact needs a finite chain (dtmc, ctmc, from_rates or load); here use estimate."
+        )
     return checked
 
 

@@ -1,4 +1,4 @@
-"""Queues with unbounded state, as step functions."""
+"""Queues with unbounded state, by rates or as step functions."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ import numpy.typing as npt
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .._chains.rates import RateChain, from_rates
 from .._chains.step import StepChain, from_step
 from .._errors import positive_number, whole_number
 from .._types import MatrixLike
@@ -42,26 +43,17 @@ def _require_stable(load: float | np.ndarray) -> None:
         )
 
 
+def _endless(chain: RateChain) -> RateChain:
+    chain.events.are_endless = True
+    return chain
+
+
 @dataclass(frozen=True)
 class _MMC:
     servers: int
 
-    def rates(self, customers: Array, params: Mapping[str, Array]) -> tuple[Array, Array]:
-        return params["arrival"], params["service"] * jnp.minimum(customers, self.servers)
-
-    def step(
-        self, key: Array, customers: Array, params: Mapping[str, Array]
-    ) -> tuple[Array, Array]:
-        up, down = self.rates(customers, params)
-        clock, coin = jax.random.split(key)
-        arrives = jax.random.uniform(coin) * (up + down) < up
-        return customers + jnp.where(arrives, 1, -1), jax.random.exponential(clock) / (up + down)
-
-    def log_prob(
-        self, params: Mapping[str, Array], customers: Array, following: Array, duration: Array
-    ) -> Array:
-        up, down = self.rates(customers, params)
-        return jnp.log(jnp.where(following > customers, up, down)) - (up + down) * duration
+    def rates(self, customers: Array, params: Mapping[str, Array]) -> list[Array]:
+        return [params["arrival"], params["service"] * jnp.minimum(customers, self.servers)]
 
     def waiting(self, customers: Array) -> Array:
         return jnp.maximum(customers - self.servers, 0)
@@ -89,15 +81,17 @@ def mmc(arrival: float, service: float = 1.0, servers: int = 1, *, levels: int =
     }
     _require_stable(arrival / (service * whole_number("servers", servers)))
     queue = _MMC(int(servers))
-    return from_step(
-        queue.step,
-        0,
-        continuous=True,
-        level=_itself,
-        levels=levels,
-        params=params,
-        log_prob=queue.log_prob,
-        rewards={"customers": _itself, "queue": queue.waiting},
+    return _endless(
+        from_rates(
+            queue.rates,
+            [1, -1],
+            0,
+            params=params,
+            rewards={"customers": _itself, "queue": queue.waiting},
+            holding="sampled",
+            level=_itself,
+            levels=levels,
+        )
     )
 
 
@@ -223,19 +217,14 @@ def mg1(arrival: float, service: Sampler | float = 1.0, *, levels: int = 64) -> 
     )
 
 
-class _Jackson(eqx.Module):
-    arrivals: np.ndarray | Array
-    services: np.ndarray | Array
-    routes: np.ndarray | Array  # cumulative; row i is station i's, and the last is for arrivals
+@dataclass(frozen=True)
+class _Jackson:
+    flows: np.ndarray  # each event's rate while its station is busy
+    origins: np.ndarray  # that station; one past the last for an arrival
 
-    def __call__(self, key: Array, queues: Array) -> tuple[Array, Array]:
-        clock, event, route = jax.random.split(key, 3)
-        rates = jnp.cumsum(jnp.append(self.services * (queues > 0), self.arrivals.sum()))
-        origin = (rates[:-1] <= jax.random.uniform(event) * rates[-1]).sum()
-        destination = (self.routes[origin] <= jax.random.uniform(route)).sum()
-        station = jnp.arange(queues.size)
-        following = queues - (station == origin) + (station == destination)
-        return following, jax.random.exponential(clock) / rates[-1]
+    def rates(self, queues: Array) -> Array:
+        is_busy = jnp.append(queues > 0, True)
+        return jnp.where(is_busy[self.origins], self.flows, 0)
 
 
 def _total(queues: Array) -> Array:
@@ -273,6 +262,15 @@ def jackson(arrivals: npt.ArrayLike, services: npt.ArrayLike, routing: MatrixLik
         raise ValueError("The network is unstable: its routing never lets some customers leave.")
     throughputs = np.linalg.solve(np.eye(size) - routing.T, arrivals)  # the traffic equations
     _require_stable(throughputs / services)
-    routes = np.cumsum(np.vstack([routing, arrivals / arrivals.sum()]), axis=1)
-    step = _Jackson(arrivals, services, routes)
-    return from_step(step, np.zeros(size, np.int32), continuous=True, rewards={"customers": _total})
+    leaving = np.maximum(1 - routing.sum(axis=1), 0)
+    flows = np.vstack([services[:, None] * np.column_stack([routing, leaving]), [*arrivals, 0]])
+    origins, destinations = np.nonzero(flows)
+    stations = np.eye(size + 1, size, dtype=int)
+    network = from_rates(
+        _Jackson(flows[origins, destinations], origins).rates,
+        stations[destinations] - stations[origins],
+        np.zeros(size, np.int32),
+        rewards={"customers": _total},
+        holding="sampled",
+    )
+    return _endless(network)

@@ -160,3 +160,16 @@ def test_a_finite_chain_differentiates_rates_and_lumps():
     assert jg.exact(machine, jg.Mean(cost)) == pytest.approx(mean([1, 3]))
     assert listed(jg.exact(machine, jg.Gradient(cost))) == pytest.approx(truth)
     assert agrees(jg.estimate(machine, jg.Gradient(cost), key=0, cycles=1000).apply(listed), truth)
+
+
+def test_a_list_or_a_dict_of_arrays_holds_a_reward_each():
+    first, second = np.array([1.0, 0, 0]), np.array([3.0, 5, 9])
+    truth = [SHARES @ first, SHARES @ second, SHARES @ first]
+    assert jg.exact(CHAIN, jg.Mean([first, second, first])) == pytest.approx(truth)
+    assert jg.exact(CHAIN, jg.Mean({"a": first, "b": second}))["b"] == pytest.approx(truth[1])
+
+
+def test_params_with_a_default_are_not_passed_in_silence():
+    chain = jg.dtmc(lambda p: jnp.array([[1 - p, p], [1, 0]]), params=0.5)
+    with pytest.warns(jg.InputWarning, match="has a default"):
+        jg.exact(chain, jg.Gradient(lambda state, params=0.5: params * state))

@@ -115,3 +115,13 @@ def test_gradients_and_ratios_of_two_runs():
 def test_bad_batches_are_refused(chain, over, message):
     with pytest.raises(ValueError, match=message):
         jg.estimate(chain, jg.Mean(1), key=0, over=over)
+
+
+@pytest.mark.slow
+def test_runs_that_never_part_give_their_difference_no_error_bar():
+    step = lambda key, n, room: jnp.clip(n + 2 * jax.random.bernoulli(key, 0.3) - 1, 0, room)
+    reward = jg.Mean(lambda n: jnp.array([n == 0, n > 0]))
+    result = jg.estimate(jg.from_step(step, 0, params=9), reward, key=0, steps=1e5, over=[40, 41])
+    assert (result.apply(lambda v: v.sum(axis=1)).stderr < 1e-12).all()
+    with pytest.warns(jg.ReliabilityWarning, match="never differed"):
+        assert result.apply(lambda v: v[1, 0] - v[0, 0]).stderr == np.inf

@@ -29,7 +29,7 @@ def test_it_is_pure_and_maps_over_keys_and_params(run):
     assert mean_agrees(np.asarray(((results.value - loads / (1 - loads)) / results.stderr) ** 2), 1)
     assert run(KEYS[0], {"arrival": loads[0]}).value == pytest.approx(results.value[0])
     assert results.apply(lambda v: 2 * v).stderr == pytest.approx(2 * np.asarray(results.stderr))
-    assert "40 replications" in repr(results) and len(results.to_frame()) == 40
+    assert len(results.to_frame()) == 40
 
 
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -128,3 +128,11 @@ def test_the_optax_study_finds_the_best_rate_in_one_compilation(compilations):
     key = jax.random.key(0)
     compilations.clear()
     assert tune(key) == pytest.approx(1.5, rel=0.02) and len(compilations) == 1
+
+
+@pytest.mark.slow
+def test_a_quantile_far_from_its_plan_is_flagged():
+    step = lambda key, x, shift: shift + jax.random.normal(key)
+    chain = jg.from_step(step, 0.0, params=0.0, regenerates=lambda x: True)
+    run = jg.traceable(chain, jg.Quantile(lambda x: x, 0.9))
+    assert agrees(run(0, 0.5), 1.7815516) and run(0, 100.0).stopped

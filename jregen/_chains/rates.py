@@ -1,0 +1,148 @@
+"""A chain given by events and their rates, which never lists its states."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from .._errors import whole_number
+from .._jax import streams
+from .._jax.loops import take
+from .._jax.settings import untraced
+from .._types import PyTree, State
+from .events import Events, UsersEvents, pick
+from .jumps import JumpChain
+from .rewards import NamedRewards, Target, copy_rewards
+from .step import Level, Move
+
+
+class ByEvent(NamedTuple):
+    """What a `TransitionReward` pays for each event, as a function of the state and the params."""
+
+    amounts: Callable[[State, PyTree], Array]
+
+
+@dataclass(frozen=True)
+class RateStep:
+    """Without `holding`, time is discrete and the rates are only weights."""
+
+    events: Events
+    holding: str | None
+
+    def __call__(self, key: Array, state: State, params: PyTree = None) -> PyTree:
+        events, word = self.events, streams.word_of(key)
+        rates = events.rates(state, params)
+        event, total = pick(rates, word)
+        # A lane stays in a faulty state, so that the error can name it.
+        is_sound = events.are_sound(state, params, rates) & (total > 0) & (total < np.inf)
+        following = events.following(state, jnp.where(is_sound, event, events.count), word, params)
+        unit = streams.exponential(streams.side_stream(word, 2)) if self.holding == "sampled" else 1
+        return following, jnp.where(is_sound, unit / total if self.holding else 1, jnp.nan)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RateChain(JumpChain):
+    """Made by `from_rates` and `load`."""
+
+    events: Events = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        kind = "ctmc" if self.continuous else "dtmc"
+        return f"<{kind} of {self.events.count:,} events, from {self.initial!r}>"
+
+    def unpack(self, result: PyTree) -> tuple[State, Array]:
+        return result
+
+    def complaint(self, state: State, params: PyTree) -> str | None:
+        return self.events.complaint(state, params)
+
+    def event_of(self, move: Move) -> Array:
+        if move.event is not None:
+            return move.event
+        return pick(self.events.rates(move.state, move.params), move.word)[0]
+
+    def frequencies(self, state: State, params: PyTree) -> Array:
+        """Of each event, per step or unit of time."""
+        rates = self.events.rates(state, params)
+        return rates if self.continuous else rates / rates.sum()
+
+    def log_chance(self, move: Move) -> Array:
+        if self.events.are_random:
+            raise ValueError("This model's synchronised choices are too many for a Gradient.")
+        rates = self.events.rates(move.state, move.params)
+        return jnp.log(take(rates, self.event_of(move)) / rates.sum())
+
+    def exit_rate(self, state: State, params: PyTree) -> Array:
+        return self.events.rates(state, params).sum()
+
+
+def check_holding(holding: object) -> None:
+    if holding not in ("expected", "sampled"):
+        raise ValueError(f"holding must be 'expected' or 'sampled', not {holding!r}.")
+
+
+def from_rates(
+    rates: Callable[[State], object] | Callable[[State, PyTree], object],
+    changes: ArrayLike | Callable[[State, Array], State],
+    initial: State,
+    *,
+    params: PyTree = None,
+    labels: Mapping[str, Target] | None = None,
+    rewards: NamedRewards | None = None,
+    holding: str = "expected",
+    level: Level | None = None,
+    levels: int = 64,
+) -> RateChain:
+    """A continuous-time Markov chain from a list of events, however many states it has.
+
+    It gives `Gradient` its scores and `ControlVariates` its controls. `exact` and a learned
+    `ImportanceSampling` list the states that it can reach, if those are few enough.
+
+    Args:
+        rates: A JAX function of the state, or of (state, params), that gives each event's rate.
+        changes: What each event adds to the state: a matrix of whole numbers, of events by
+            coordinates. Or a JAX function from (state, event) to the next state.
+        initial: The first state: a number, a vector or any pytree.
+        params: A pytree for `rates`, which `Gradient` differentiates by and `over` varies.
+        labels: Predicates by name.
+        rewards: Rewards by name. A `TransitionReward` may give an amount for each event.
+        holding: "expected" or "sampled" holding times, as in `ctmc`.
+        level: As in `from_step`.
+        levels: As in `from_step`.
+
+    Example:
+        >>> queue = jg.from_rates(lambda n: jnp.array([n < 2, 2.0 * (n > 0)]), [1, -1], 0)
+        >>> round(jg.exact(queue, jg.Mean(lambda n: n)), 4)
+        0.5714
+    """
+    if not callable(rates):
+        raise ValueError("rates must be a function of the state. For a matrix of rates, use ctmc.")
+    check_holding(holding)
+    if isinstance(initial, list) and all(np.isscalar(entry) for entry in initial):
+        initial = np.array(initial)
+    with untraced("from_rates", simulates=False):
+        arrays = jax.tree.map(np.asarray, initial)
+        if not jax.tree.leaves(arrays) or any(
+            x.dtype.kind not in "biuf" for x in jax.tree.leaves(arrays)
+        ):
+            raise ValueError(f"The initial state must be made of numbers, not {initial!r}.")
+        events = UsersEvents(rates, changes, arrays, jax.tree.map(jnp.asarray, params))
+        chain = RateChain(
+            RateStep(events, holding),
+            initial,
+            continuous=True,
+            level=level,
+            levels=whole_number("levels", levels),
+            params=params,
+            labels=dict(labels or {}),
+            rewards=copy_rewards(rewards),
+            holding=holding,
+            events=events,
+        )
+        chain.first  # noqa: B018 (a faulty function fails here, at the user's line)
+    return chain

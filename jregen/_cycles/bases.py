@@ -1,0 +1,125 @@
+"""Functions of the state whose drifts are the controls.
+
+The drift of h is Σ rate (h(next) − h(state)) over the events. Its long-run mean is 0 (Henderson and
+Glynn, 2002).
+"""
+
+import abc
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import linalg
+
+from .._chains.rates import RateChain
+from .._chains.structures import flatten
+from .._types import PyTree, State
+
+_MOST_PAIRED = 24  # coordinates, whose products make 300 controls
+_MOST_SQUARED = 200  # coordinates in all
+
+
+def chosen_coordinates(sample: np.ndarray) -> np.ndarray:
+    """Those of a sample of states that vary and that no others determine: at most 200."""
+    sample = sample - sample.mean(axis=0)
+    triangle, order = linalg.qr(sample, mode="r", pivoting=True)
+    sizes = np.abs(np.diag(triangle))
+    return np.sort(order[: np.clip(np.sum(sizes > 1e-9 * sizes.max()), 1, _MOST_SQUARED)])
+
+
+def quadratic_pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates that are multiplied: all pairs of a few, or each of many by itself."""
+    return np.triu_indices(count) if count <= _MOST_PAIRED else (np.arange(count),) * 2
+
+
+class Basis(abc.ABC):
+    @abc.abstractmethod
+    def summed(self, states: State, durations: Array, params: PyTree) -> Array:
+        """Each control's integral over a stretch of one path."""
+
+    @abc.abstractmethod
+    def drift(self, weights: np.ndarray) -> Callable[[State, PyTree], Array]:
+        """The controls times `weights`, by entry."""
+
+
+class OwnBasis(Basis):
+    def __init__(self, chain: RateChain, function: Callable[[State, PyTree], Array]) -> None:
+        self._chain, self._function = chain, function
+
+    def summed(self, states: State, durations: Array, params: PyTree) -> Array:
+        vector = lambda state: self._function(state, params).ravel()
+        return durations @ jax.vmap(lambda state: self._drift(vector, state, params))(states)
+
+    def drift(self, weights: np.ndarray) -> Callable[[State, PyTree], Array]:
+        weighed = lambda params: lambda state: self._function(state, params).ravel() @ weights
+        return lambda state, params: self._drift(weighed(params), state, params)
+
+    def _drift(self, function: Callable[[State], Array], state: State, params: PyTree) -> Array:
+        after = self._chain.events.successors(state, params)
+        after = jax.tree.map(lambda x, like: x.astype(like.dtype), after, state)
+        frequencies = self._chain.frequencies(state, params)[:, None]
+        # An event that cannot happen may lead where the function is undefined.
+        change = jnp.where(frequencies > 0, jax.vmap(function)(after) - function(state), 0)
+        return (frequencies * change).sum(axis=0)
+
+
+class Quadratic(Basis):
+    """Some coordinates, less their typical values, and then their products."""
+
+    def __init__(self, chain: RateChain, sample: np.ndarray) -> None:
+        self._chain, self._chosen = chain, chosen_coordinates(sample)
+        self._centre = sample[:, self._chosen].mean(axis=0).round()
+        self._pairs = quadratic_pairs(self._chosen.size)
+        shifts = chain.events.shifts
+        self._shifts = None if shifts is None else shifts[:, self._chosen] * 1.0
+
+    @property
+    def operations(self) -> int:
+        """Roughly, those of one drift."""
+        events, count = self._chain.events.count, self._chosen.size
+        return 2 * events * (count + (self._shifts is None) * self._pairs[0].size)
+
+    def summed(self, states: State, durations: Array, params: PyTree) -> Array:
+        points = jax.vmap(self._point)(states)
+        weights = jax.vmap(self._chain.frequencies, (0, None))(states, params) * durations[:, None]
+        if self._shifts is None:
+            shifts = jax.vmap(self._shifts_from, (0, None))(states, params)
+            shifts = jnp.where(weights[..., None] > 0, shifts, 0)
+            moved = (weights[..., None] * shifts).sum(axis=1)
+            spread = jnp.einsum("te,tei,tej->ij", weights, shifts, shifts)
+        else:
+            moved = weights @ self._shifts
+            spread = (self._shifts.T * weights.sum(axis=0)) @ self._shifts
+        both = points.T @ moved
+        return jnp.concatenate([moved.sum(axis=0), (both + both.T + spread)[self._pairs]])
+
+    def drift(self, weights: np.ndarray) -> Callable[[State, PyTree], Array]:
+        count = self._chosen.size
+        linear, square = weights[:count], np.zeros((count, count, weights.shape[1]))
+        square[self._pairs] = weights[count:] / 2
+        square += square.swapaxes(0, 1).copy()
+        if (shifts := self._shifts) is not None:  # each event's change in h is then linear
+            constant = shifts @ linear + np.einsum("ei,ijk,ej->ek", shifts, square, shifts)
+            slope = 2 * np.einsum("ei,ijk->ejk", shifts, square)
+
+        def drift(state: State, params: PyTree) -> Array:
+            point, frequencies = self._point(state), self._chain.frequencies(state, params)[:, None]
+            if shifts is not None:
+                return (frequencies * (constant + jnp.einsum("ejk,j->ek", slope, point))).sum(
+                    axis=0
+                )
+            own = self._shifts_from(state, params)
+            change = own @ linear + jnp.einsum("ei,ijk,ej->ek", own, square, own + 2 * point)
+            return jnp.where(frequencies > 0, frequencies * change, 0).sum(axis=0)
+
+        return drift
+
+    def _point(self, state: State) -> Array:
+        return jnp.asarray(flatten(state))[self._chosen] - self._centre
+
+    def _shifts_from(self, state: State, params: PyTree) -> Array:
+        return jax.vmap(self._point)(self._chain.events.successors(state, params)) - self._point(
+            state
+        )

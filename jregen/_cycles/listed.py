@@ -1,0 +1,164 @@
+"""A chain of events as a finite chain on the states that it can reach."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import SupportsInt
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._chains.events import Outcomes, shown
+from .._chains.finite import FiniteChain, Scores
+from .._chains.listing import MOST_STATES, Listing, keys_of, list_states
+from .._chains.moves import Moves
+from .._chains.rates import RateChain
+from .._chains.rewards import EdgeReward, Reward, Target, Vocabulary
+from .._chains.states import States
+from .._chains.step import Move, Mover
+from .._chains.structures import Structure
+from .._types import PyTree, State
+from .step_functions import predicate, step_reward
+from .step_scores import evaluate_on, scores_of
+
+_AT_ONCE = 2**16  # states or moves in one call
+
+
+class ListedStates(States):
+    def __init__(self, mover: Mover, listing: Listing) -> None:
+        super().__init__(range(len(listing.numbers)))
+        self.mover, self.listing = mover, listing
+
+    @cached_property
+    def numbers(self) -> None:
+        return None
+
+    def label(self, index: SupportsInt) -> State:
+        return shown(jax.tree.map(lambda leaf: leaf[int(index)], self.listing.states))
+
+    def find(self, state: State) -> int | None:
+        state = jax.tree.map(lambda x: x[None], self.mover.chain.conform(state, "The state"))
+        return self.listing.numbers.get(keys_of(state)[0])
+
+    def index(self, state: State, role: str) -> int:
+        if (index := self.find(state)) is None:
+            raise ValueError(f"{role} {state!r} cannot be reached from {self.label(0)!r}.")
+        return index
+
+    def by_state(self, function: Callable[[State, PyTree], PyTree]) -> np.ndarray:
+        of_index = lambda state, *_: function(state, self.mover.params)
+        return self._mapped(of_index, *[np.arange(len(self))] * 3)
+
+    def by_move(self, function: Callable[[Move], PyTree]) -> np.ndarray:
+        def of_ends(state: State, following: State, event: jax.Array) -> PyTree:
+            word, params = jnp.uint64(0), self.mover.params
+            return function(Move(state, following, jnp.ones(()), word, params, event))
+
+        moves = self.listing.moves
+        return self._mapped(of_ends, moves.row, moves.following, moves.event)
+
+    def _mapped(self, function: Callable[..., PyTree], *columns: np.ndarray) -> np.ndarray:
+        count, parts = columns[0].size, []
+        size = min(_AT_ONCE, 2 ** (count - 1).bit_length())
+        states = lambda rows: jax.tree.map(lambda leaf: leaf[rows], self.listing.states)
+        for low in range(0, count, size):
+            rows = np.minimum(low + np.arange(size), count - 1)
+            source, target, event = (column[rows] for column in columns)
+            parts.append(evaluate_on(function, states(source), states(target), event))
+        return np.concatenate(parts)[:count]
+
+
+@dataclass(frozen=True, eq=False)
+class ListedVocabulary(Vocabulary):
+    """It reads rewards and targets as the chain of events does."""
+
+    states: ListedStates
+
+    def own_reward(self, reward: Reward) -> tuple[EdgeReward, Structure | None]:
+        states = self.states
+        rate, lump, structure, *_ = step_reward(states.mover.chain, reward, wide=True)
+        found = EdgeReward(
+            states.by_state(rate), self._paid(states.by_move(lump)) if lump else None
+        )
+        for values, rows in zip(
+            found, (np.arange(len(states)), states.listing.moves.row), strict=True
+        ):
+            if values is not None and not np.isfinite(values).all():
+                state = states.label(rows[np.argwhere(~np.isfinite(values))[0, 0]])
+                raise ValueError(f"The reward in state {state!r} is not finite.")
+        return found, structure
+
+    def own_slopes(self, reward: Reward) -> EdgeReward:
+        mover = self.states.mover
+        rate, lump, *_ = step_reward(mover.chain, reward)
+        slope_of = scores_of(mover.chain, mover).slope_of
+        of_rate = self.states.by_move(slope_of(lambda move: rate(move.state, move.params)))
+        first = np.searchsorted(self.states.listing.moves.row, np.arange(len(self.states)))
+        of_lump = self._paid(self.states.by_move(slope_of(lump))) if lump else 0 * of_rate
+        return EdgeReward(of_rate[first], of_lump)
+
+    def subset(self, subset: Target, role: str) -> np.ndarray:
+        return self.states.by_state(predicate(self.states.mover.chain, subset))
+
+    def _paid(self, lumps: np.ndarray) -> np.ndarray:
+        assert self.still is not None
+        return np.where(self.still[self.states.listing.moves.row], 0, lumps.T).T
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ListedChain(FiniteChain):
+    """Events that join the same states stay separate edges."""
+
+    listed: ListedStates = field(kw_only=True)
+
+    @cached_property
+    def scores(self) -> Scores:
+        mover, still = self.listed.mover, self.vocabulary.still
+        scores = scores_of(mover.chain, mover)
+        move, shrinks = self.listed.by_move(scores.score), scores.duration_slope()
+        exit = 0 * move if shrinks is None else -self.listed.by_move(shrinks)
+        assert still is not None
+        return Scores(*(np.where(still[self.moves.source, None], 0, x) for x in (move, exit)))
+
+    @cached_property
+    def recurrent(self) -> np.ndarray:
+        assert self.vocabulary.still is not None
+        for index in np.flatnonzero(self.vocabulary.still)[:1]:
+            state = jax.tree.map(lambda leaf, index=index: leaf[index], self.listed.listing.states)
+            raise ValueError(self.listed.mover.chain.complaint(state, self.listed.mover.params))
+        return super().recurrent
+
+
+def listed(mover: Mover, start: State = None, most: int = MOST_STATES) -> ListedChain:
+    """From `start`, or else the initial state. The latest listing is kept with the chain."""
+    chain = mover.chain
+    assert isinstance(chain, RateChain)
+    first = chain.first if start is None else chain.conform(start, "start")
+    kept: dict[bytes, ListedChain] = mover.kept(listed, dict)
+    key = keys_of(jax.tree.map(lambda x: x[None], first))[0]
+    if key not in kept:
+        kept.clear()
+        kept[key] = _as_finite(mover, list_states(chain.events, first, mover.params, most))
+    return kept[key]
+
+
+def _as_finite(mover: Mover, listing: Listing) -> ListedChain:
+    chain, moves, size = mover.chain, listing.moves, len(listing.numbers)
+    assert isinstance(chain, RateChain)
+    still = np.bincount(moves.row, minlength=size) == 0
+    ends = np.flatnonzero(still)  # these get a loop, which is a device
+    places, loops = np.searchsorted(moves.row, ends), Outcomes(ends, 0 * ends, ends**0.0, ends)
+    moves = jax.tree.map(lambda old, new: np.insert(old, places, new), moves, loops)
+    offsets = np.searchsorted(moves.row, np.arange(size + 1))
+    totals = np.add.reduceat(moves.rate, offsets[:-1])
+    states = ListedStates(mover, listing._replace(moves=moves))
+    return ListedChain(
+        Moves(offsets, moves.following, moves.rate / totals[moves.row]),
+        totals if chain.continuous else None,
+        ListedVocabulary(states, chain.labels, chain.rewards, still=still, params=mover.params),
+        0,
+        chain.holding,
+        chain.params,
+        listed=states,
+    )

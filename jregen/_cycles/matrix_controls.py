@@ -1,0 +1,67 @@
+"""Control variates on a finite chain. Their weights come from a pilot run, never from a solve."""
+
+import numpy as np
+
+from .._chains.finite import FiniteChain
+from .._chains.rewards import EdgeReward, Reward
+from .._chains.wide_rewards import wide_reward
+from .._jax.draws.alias import alias_table
+from .._statistics.regression import BLOCK, BLOCKS, LANES, SEED, PilotSums, check_size, fit, shrunk
+from .bases import chosen_coordinates, quadratic_pairs
+from .cycles import Accrual
+from .discounting import as_rates
+from .finite import FiniteCycles
+
+
+def controlled_matrix(
+    cycles: FiniteCycles, reward: Reward, above: float | None, given: Reward | None
+) -> Accrual:
+    chain, moves = cycles.chain, cycles.chain.moves
+    resolve = lambda reward: wide_reward(chain.vocabulary, reward, moves.source, moves.target)
+    resolved, structure = resolve(reward)
+    rates = as_rates(chain, resolved) if above is None else (resolved.state_rates() > above) * 1.0
+    basis = _quadratic_table(chain) if given is None else resolve(given)[0].state_rates()
+    table, basis = (x.reshape(moves.size, -1) for x in (rates, basis))
+    check_size(basis.shape[1])
+    drifts = (moves.matrix() @ basis - basis) / chain.mean_holding[:, None]
+    found = fit(_matrix_pilot(cycles, table - table[cycles.root], drifts))
+    spread = lambda values: np.ptp(values[cycles.recurrent], axis=0)
+    is_exact = lambda: spread(table + drifts @ found.weights) <= 1e-6 * spread(table)
+    steadier = (table + drifts @ shrunk(found, is_exact).weights).reshape(rates.shape)
+    accrual = cycles.accrual(EdgeReward(steadier, None), centre=True, wide=True)
+    return accrual._replace(structure=structure)
+
+
+def _quadratic_table(chain: FiniteChain) -> np.ndarray:
+    try:
+        points = np.array(chain.states, float).reshape(chain.moves.size, -1)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "The states are not numbers, so ControlVariates needs a basis: a function from a state "
+            "to a vector, or an array with a row for each state."
+        ) from None
+    points = (points - points[chain.return_state(None)])[:, chosen_coordinates(points)]
+    first, second = quadratic_pairs(points.shape[1])
+    return np.hstack([points, points[:, first] * points[:, second]])
+
+
+def _matrix_pilot(cycles: FiniteCycles, rates: np.ndarray, drifts: np.ndarray) -> PilotSums:
+    moves, holding = cycles.chain.moves, cycles.chain.mean_holding[:, None]
+
+    def paths() -> np.ndarray:
+        table, random = (
+            alias_table(moves.offsets, moves.chance, moves.target),
+            np.random.default_rng(SEED),
+        )
+        path = np.full((BLOCKS * BLOCK, LANES), cycles.root, np.int32)
+        for step in range(1, len(path)):
+            words = random.integers(2**64, size=LANES, dtype=np.uint64)
+            path[step] = table.draw_on_host(path[step - 1], words)
+        return path.reshape(BLOCKS, BLOCK, LANES)
+
+    kept = vars(cycles.chain).setdefault("_control_paths", {})
+    if cycles.root not in kept:
+        kept.clear()
+        kept[cycles.root] = paths()
+    summed = lambda table: np.stack([table[block].sum(axis=0) for block in kept[cycles.root]])
+    return PilotSums(*map(summed, (holding, rates * holding, drifts * holding)))

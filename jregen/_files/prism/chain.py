@@ -1,0 +1,115 @@
+"""A PRISM file as a chain, with its labels, rewards and properties."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Array
+
+from ..._chains.rates import RateChain, RateStep, check_holding
+from ..._errors import InputWarning, suggest, warn
+from ..._jax.settings import untraced
+from ..._measures.measure import Measure
+from ..packing import unpacked_name
+from ..text import check_file, naming, open_text
+from .language import Language
+from .model import checked_model
+from .properties import Properties
+from .syntax import MOST_CHARACTERS, Definition, parse
+
+_PROPERTY_ENDINGS = ".props", ".prop", ".csl", ".pctl", ".prctl"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PrismChain(RateChain):
+    """Made by `load`. A state is a dict of the model's variables."""
+
+    language: Language = field(kw_only=True)
+    properties: Mapping[str, Measure] = field(kw_only=True)
+
+    def expression(self, text: str) -> Callable[..., Array]:
+        if text.isidentifier() and not self.language.knows(text):
+            known = [*self.rewards, *self.labels, *self.initial]
+            raise ValueError(f"The model has nothing named {text!r}. {suggest(text, known)}")
+        try:
+            return self.language.function(self.language.resolve(parse(text, "text")))
+        except ValueError as error:
+            raise ValueError(f"In {text!r}: {error}") from None
+
+
+def properties_beside(path: Path) -> Path | None:
+    """NAME.props or the like. NAME.8.prism takes those of NAME if it has none of its own."""
+    stem = unpacked_name(path).stem
+    stems = dict.fromkeys([stem, stem.partition(".")[0]])
+    beside = (path.with_name(x + ending) for x in stems for ending in _PROPERTY_ENDINGS)
+    return next(filter(Path.is_file, beside), None)
+
+
+def _read(path: Path, encoding: str | None) -> str:
+    with naming(path), open_text(path, encoding) as file:
+        if len(text := file.read(MOST_CHARACTERS + 1)) > MOST_CHARACTERS:
+            raise ValueError(
+                f"The file has over {MOST_CHARACTERS:,} characters, which is the limit."
+            )
+        return text
+
+
+def read_prism(
+    path: Path,
+    constants: Mapping[str, object],
+    properties: Path | None,
+    kind: str | None,
+    holding: str,
+    encoding: str | None,
+) -> PrismChain:
+    check_holding(holding)
+    if properties is not None:
+        check_file(properties)
+    text, beside = _read(path, encoding), properties or properties_beside(path)
+    try:
+        asked = "" if beside is None else _read(beside, encoding)
+    except ValueError as error:
+        if properties is not None:
+            raise
+        warn(f"{error} The model is loaded without its properties.", InputWarning)
+        asked = ""
+    with untraced("load", simulates=False), naming(path):
+        items = parse(text, "model")
+        queries = Properties(lambda query: language.measure(query), beside, asked)
+        _check_given(constants, [*items, *queries.definitions])
+        model = checked_model(items, constants, kind)
+        language, time = Language(model), holding if model.continuous else None
+        model.scope.fixed |= {definition.name for definition in queries.definitions}
+        for definition in queries.definitions:
+            if not language.knows(definition.name):
+                model.scope.define([definition])
+        as_stored = lambda name, x: np.asarray(
+            x.initial, {"bool": bool, "int": np.int32}[model.scope.variables[name]]
+        )
+        chain = PrismChain(
+            RateStep(language.events, time),
+            {name: as_stored(name, x).item() for name, x in model.variables.items()},
+            model.continuous,
+            params=language.params,
+            labels=language.labels,
+            rewards=language.rewards,
+            holding=time,
+            events=language.events,
+            language=language,
+            properties=queries,
+        )
+        vars(chain)["first"] = {name: as_stored(name, x) for name, x in model.variables.items()}
+        if (complaint := chain.complaint(chain.first, chain.params)) is not None:
+            raise ValueError(complaint)
+    return chain
+
+
+def _check_given(constants: Mapping[str, object], items: list[object]) -> None:
+    known = {x.name: x for x in items if isinstance(x, Definition) and x.kind == "constant"}
+    for name in constants:
+        if name not in known:
+            undefined = [x.name for x in known.values() if x.body is None]
+            raise ValueError(f"There is no undefined constant {name!r}. {suggest(name, undefined)}")
+        if known[name].body is not None:
+            raise known[name].place.error(f"The constant {name} already has a value.")

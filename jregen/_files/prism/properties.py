@@ -1,0 +1,118 @@
+"""PRISM properties as measures. Each is read only when asked for, so none blocks another."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from ..._errors import suggest
+from ..._measures.measure import Measure
+from .syntax import Definition, Place, Query, parse
+
+_TOKENS = re.compile(r'//[^\n]*|"[^"\n]*"|\n|\S')
+_NAMED = re.compile(r'\s*"([^"\n]*)"\s*:')
+_DECLARED = re.compile(r"\s*(const|formula|label)\b")
+_SUPPORTED = "jregen reads S=? [ ... ], R=? [ S ], R=? [ F ... ] and T=? [ F ... ]."
+_MOST_SEARCHED = 2000  # characters, since some of these patterns take cubic time
+_REFUSED = {
+    r"\bfilter\s*\(|\]\s*\{|\{[^}]*\}\s*\]": "A filter",
+    r"\bmulti\s*\(": "A multi-objective property",
+    r"\b[PR](min|max)\b|\}\s*(min|max)\b": "A minimum or maximum over schedulers",
+    r"\bP\s*(=\s*\?|[<>]=?[^\[]*\[)": "The P operator",
+    r"\b[AE]\s*\[": "A path quantifier",
+    r"^\s*[SRT]\s*(\{[^}]*\})?\s*[<>]": "A bound in place of =?",
+    r"\[\s*C\s*(<|\])": "The cumulative reward C",
+    r"\[\s*I\s*=": "The instantaneous reward I",
+    r"\[\s*F\s*[<>=\[]": "F with a time bound",
+    r"(?s)\[.*\b[SRT]\s*(=\s*\?|[<>]=?[^\[]*\[)": "A nested property",
+    r"\]\s*[-+*/]|[-+*/]\s*[SRT]\b": "Arithmetic on properties",
+}
+
+
+def _pieces(text: str) -> Iterator[tuple[int, str]]:
+    """Each statement and its position, with comments blanked. A line break may end a property."""
+    text = _TOKENS.sub(lambda x: " " * len(x[0]) if x[0].startswith("//") else x[0], text)
+    start, depth, last = 0, 0, ""
+    for token in _TOKENS.finditer(text + ";"):
+        symbol = token[0]
+        depth += (symbol in "([{") - (symbol in ")]}")
+        is_line_end = symbol == "\n" and depth <= 0 and last in ("]", ")", "}")
+        if symbol == ";" or (is_line_end and not _DECLARED.match(text, start)):
+            if text[start : token.start()].strip():
+                yield start, text[start : token.start()]
+            start, depth = token.end(), 0
+        last = last if symbol == "\n" else symbol
+
+
+def _in_place(whole: str, position: int, text: str) -> str:
+    """`text` after as many lines and columns as come before that position."""
+    line_start = whole.rfind("\n", 0, position) + 1
+    return "\n" * whole.count("\n", 0, position) + " " * (position - line_start) + text
+
+
+class Properties(Mapping[str, Measure]):
+    """A file's properties by name, or by number from "1". A property's own text is a key too."""
+
+    def __init__(
+        self, as_measure: Callable[[Query], Measure], file: Path | None, text: str
+    ) -> None:
+        self._as_measure, self._file, self._text = as_measure, file, text
+        self._found: dict[str, tuple[int, str]] = {}
+        self._numbered: dict[str, str] = {}
+        self.definitions: list[Definition] = []
+        self._unread: list[str] = []  # what is wrong with the other declarations
+        for position, piece in _pieces(text):
+            if _DECLARED.match(piece):
+                self._declare(position, piece)
+                continue
+            named, number = _NAMED.match(piece), str(len(self._numbered) + 1)
+            skipped = named.end() if named else 0
+            name = named[1] if named and named[1] not in self._found else number
+            self._numbered[number], self._found[name] = name, (position + skipped, piece[skipped:])
+
+    def _declare(self, position: int, piece: str) -> None:
+        try:
+            self.definitions.append(
+                parse(_in_place(self._text, position, piece + ";"), "declaration")
+            )
+        except ValueError as error:
+            self._unread.append(f" A declaration could not be read either: {error}")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._found)
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._found
+
+    def __repr__(self) -> str:
+        return f"<properties: {', '.join(self) or 'none'}>"
+
+    def __getitem__(self, key: str) -> Measure:
+        name = str(key) if str(key) in self._found else self._numbered.get(str(key))
+        if name is None and "[" not in str(key):
+            beside = (
+                suggest(key, self) if self._file else "No properties file lies beside the model."
+            )
+            raise ValueError(f"There is no property {key!r}. {beside}")
+        try:
+            if name is None:
+                return self._measure(key.strip().removesuffix(";"))
+            return self._measure(_in_place(self._text, *self._found[name]))
+        except ValueError as error:
+            where = "" if name is None or self._file is None else f" of {self._file.name}"
+            notes = "".join(self._unread[:1])
+            raise ValueError(f"The property {key!r}{where}: {error}{notes}") from None
+
+    def _measure(self, text: str) -> Measure:
+        try:
+            query = parse(text, "query")
+        except ValueError:
+            for pattern, construct in _REFUSED.items():
+                if found := re.search(pattern, text.lstrip()[:_MOST_SEARCHED]):
+                    at = len(text) - len(text.lstrip()) + found.start()
+                    place = Place(text.count("\n", 0, at) + 1, at - text.rfind("\n", 0, at))
+                    raise place.error(f"{construct} is not supported. {_SUPPORTED}") from None
+            raise
+        return self._as_measure(query)

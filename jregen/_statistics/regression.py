@@ -1,0 +1,91 @@
+"""Weights for control variates, by least squares on batches of a pilot run."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float64
+
+from .._jax import streams
+
+SEED = streams.branch("controls")
+LANES, BLOCK, BLOCKS = 128, 256, 64  # two million steps, after a quarter as many to settle
+_MOST_CONTROLS = 1000
+
+# The share of the reward's own noise that is left in, where the pilot saw next to no other.
+_LEFT_IF_EXACT = 1e-6  # enough for an ordinary interval
+_LEFT_IF_UNSURE = 0.15  # enough to cover what states too rare for the run would add
+
+_RANK = 1e-11  # of the largest eigenvalue; smaller ones are columns that depend on the others
+_RIDGES = 0.0, 1e-7, 1e-5, 1e-3
+_JUDGING_BATCHES = 4  # in a lane: long enough to show the variance, and enough to compare by
+_MANY_CARRIERS = 12
+
+
+class PilotSums(NamedTuple):
+    time: Float64[np.ndarray, "blocks lanes 1"]
+    reward: Float64[np.ndarray, "blocks lanes entries"]
+    controls: Float64[np.ndarray, "blocks lanes controls"]
+
+
+class Fit(NamedTuple):
+    """The reward plus `controls @ weights` varies least. The rest is judged on held-out lanes."""
+
+    weights: Float64[np.ndarray, "controls entries"]
+    gain: Float64[np.ndarray, " entries"]  # the variance without the controls over that with them
+    is_thin: np.ndarray  # by entry: next to nothing is left, or a few batches hold it
+
+
+def _batches(sums: np.ndarray, blocks: int) -> np.ndarray:
+    return sums.reshape(-1, blocks, *sums.shape[1:]).sum(axis=1).reshape(-1, sums.shape[-1])
+
+
+def _solutions(reward: np.ndarray, controls: np.ndarray) -> list[np.ndarray]:
+    size = np.maximum(np.linalg.norm(controls, axis=0), 1e-300)
+    unit = controls / size * (size > 1e-12 * size.max())
+    values, vectors = np.linalg.eigh(unit.T @ unit)
+    kept = values > _RANK * max(values.max(), 1)
+    projected = vectors[:, kept].T @ (unit.T @ reward)
+    return [
+        -vectors[:, kept] @ (projected / (values[kept, None] + ridge)) / size[:, None]
+        for ridge in _RIDGES
+    ]
+
+
+def fit(sums: PilotSums) -> Fit:
+    """Batches must outlast the chain's memory, yet be many. Each half of the lanes judges what the
+    other half fits with each length of batch, and each ridge."""
+    centred = lambda x: x - sums.time * x.sum(axis=(0, 1)) / sums.time.sum()
+    reward, controls = centred(sums.reward), centred(sums.controls)
+    longest = len(reward) // _JUDGING_BATCHES
+    lengths = 2 ** np.arange(longest.bit_length())
+
+    def candidates(lanes: slice) -> np.ndarray:
+        batched = lambda blocks: (_batches(x[:, lanes], blocks) for x in (reward, controls))
+        found = [weights for blocks in lengths for weights in _solutions(*batched(blocks))]
+        return np.array([0 * found[0], *found])
+
+    halves, left = (slice(0, None, 2), slice(1, None, 2)), []
+    for fitted, judged in (halves, halves[::-1]):
+        plain, each = (_batches(x[:, judged], longest) for x in (reward, controls))
+        left.append(plain + each @ candidates(fitted))
+    squares = np.concatenate(left, axis=1) ** 2  # (candidates, batches, entries)
+    best, entries = squares.sum(axis=1).argmin(axis=0), np.arange(reward.shape[-1])
+    rest, whole = squares[best, :, entries], squares[0].sum(axis=0)
+    with np.errstate(all="ignore"):
+        gain = np.where(whole > 0, whole / rest.sum(axis=1), 1)
+        carriers = rest.sum(axis=1) ** 2 / (rest**2).sum(axis=1)
+    is_thin = (gain > 1e10) | (carriers < _MANY_CARRIERS)
+    return Fit(candidates(slice(None))[best, :, entries].T, gain, is_thin)
+
+
+def shrunk(found: Fit, is_exact: Callable[[], np.ndarray]) -> Fit:
+    if not found.is_thin.any():
+        return found
+    left = found.is_thin * np.where(is_exact(), _LEFT_IF_EXACT, _LEFT_IF_UNSURE)
+    return found._replace(weights=found.weights * (1 - left), gain=1 / (1 / found.gain + left**2))
+
+
+def check_size(controls: int) -> None:
+    if controls > _MOST_CONTROLS:
+        raise ValueError(f"A basis has at most {_MOST_CONTROLS:,} functions, not {controls:,}.")

@@ -17,6 +17,7 @@ import numba
 import numpy as np
 import peers
 import quantecon
+import rebop
 import step_peers
 import workloads
 from checks import inventory_truth
@@ -131,7 +132,9 @@ def sparse_chain(size=100_000, width=10, steps=200_000_000):
 
 def step_model(name, peer, truth, steps=100_000_000):
     chain, reward, start = workloads.step_models()[name]()
-    ours = lambda: jg.estimate(chain, jg.Mean(reward), key=0, start=start, steps=steps)
+    ours = lambda: jg.estimate(
+        chain, jg.Mean(reward, jg.Standard()), key=0, start=start, steps=steps
+    )
     # A peer has no fixed cost, so a shorter run shows the same rate.
     theirs = lambda: peer(steps // 8, numba.get_num_threads())
     return one_mean(ours, theirs, truth, steps_row=5)
@@ -147,6 +150,7 @@ def waiting(customers=30_000):
 WORKLOADS = {"waiting": waiting}
 for names, peer, truth in (
     (("line by cumsum", "line by choice", "line by categorical"), step_peers.line, 20),
+    (("line by rates",), step_peers.line, 20),
     (("gamma", "gamma by sampler"), step_peers.gamma_queue, workloads.gamma_queue_mean()),
     (("poisson", "poisson by sampler"), step_peers.inventory, inventory_truth()[0]),
 ):
@@ -185,6 +189,45 @@ def compare(name, rounds):
         row(name, own, against, f"{np.median(ratios):.3g}", spread, extra)
 
 
+def reactions(rounds, rtol=1e-3):
+    """The time to a tolerance on the gene's proteins. rebop runs on one core, as it comes."""
+
+    def with_rebop(seed, horizon=2e5):
+        network = rebop.Gillespie()
+        network.add_reaction("10 / (1 + (P / 50) ^ 2)", [], ["M"])
+        network.add_reaction(1.0, ["M"], [])
+        network.add_reaction(2.0, ["M"], ["M", "P"])
+        network.add_reaction(0.1, ["P"], [])
+        random, path = np.random.default_rng(seed), np.zeros(0)
+        while True:  # one sample a unit of time, less a warm-up, in 30 batches
+            run = network.run({"M": 3, "P": 65}, horizon, int(horizon), rng=random, var_names=["P"])
+            path = np.append(path, run["P"].values[100:])
+            batches = np.array([x.mean() for x in np.array_split(path, 30)])
+            stderr = batches.std(ddof=1) / np.sqrt(30)
+            if 2.045 * stderr <= rtol * path.mean():
+                return path.mean(), stderr
+            horizon = path.size / 4
+
+    def with_jregen(key, method=None):
+        result = jg.estimate(workloads.gene(), jg.Mean(lambda x: x[1], method), key=key, rtol=rtol)
+        return result.value, result.stderr
+
+    rivals = {
+        "jregen": with_jregen,
+        "jregen, Standard()": lambda key: with_jregen(key, jg.Standard()),
+        "rebop": with_rebop,
+    }
+    truth, times = workloads.gene_mean(), np.zeros((rounds + 1, len(rivals)))
+    for key, column in np.ndindex(times.shape):
+        times[key, column], result = timed(functools.partial([*rivals.values()][column], key))
+        check(*result, truth)
+    for name, own, first in zip(rivals, times[1:].T, times[0], strict=True):
+        ratios = times[1:, -1] / own
+        spread = f"{ratios.min():.3g} to {ratios.max():.3g}"
+        seconds, extra = f"{np.median(own):.2f} s", f"+{first - np.median(own):.1f} s"
+        row(f"gene by {name}", seconds, "rebop", f"{np.median(ratios):.3g}", spread, extra)
+
+
 def startup(rounds):
     script = "import jregen as jg; jg.estimate(jg.models.erlang_loss(50), jg.Mean('load'), key=0)"
     for name, arguments in {
@@ -199,13 +242,14 @@ def startup(rounds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=[*WORKLOADS, "startup"])
+    parser.add_argument("workloads", nargs="*", default=[*WORKLOADS, "reactions", "startup"])
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     print(platform.machine(), f"{numba.get_num_threads()} threads", jax.__version__, jax.devices())
     print("Rates are in millions of steps a second.")
     heading("workload", "jregen", "against", "median ratio", "range", "first call")
     for workload in options.workloads:
-        startup(options.rounds) if workload == "startup" else compare(workload, options.rounds)
+        others = {"reactions": reactions, "startup": startup}
+        others.get(workload, functools.partial(compare, workload))(options.rounds)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"peak memory, peers included: {peak:.0f} MiB")

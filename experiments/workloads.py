@@ -29,6 +29,25 @@ def line(pick):
     return jg.from_step(step, np.zeros(STATIONS, int), continuous=True)
 
 
+def line_by_rates():
+    return jg.from_rates(lambda x: jnp.append(LOAD, x > 0), CHANGES, np.zeros(STATIONS, int))
+
+
+def gene(most=(np.inf, np.inf)):
+    """Transcripts and proteins of a gene that its own protein represses."""
+
+    def rates(x):
+        made = jnp.array([10 / (1 + (x[1] / 50) ** 2), 2.0 * x[0]]) * (x < jnp.array(most))
+        return jnp.array([made[0], 1.0 * x[0], made[1], 0.1 * x[1]])
+
+    return jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 0])
+
+
+def gene_mean():
+    """The chain all but never comes near these bounds."""
+    return jg.exact(gene(most=(40, 200)), jg.Mean(lambda x: x[1]))
+
+
 def by_cumsum(key, rates):
     totals = jnp.cumsum(rates)
     return jnp.sum(totals < jax.random.uniform(key) * totals[-1])
@@ -77,6 +96,7 @@ def step_models():
         "line by cumsum": customers(by_cumsum),
         "line by choice": customers(by_choice),
         "line by categorical": customers(by_categorical),
+        "line by rates": lambda: (line_by_rates(), jnp.sum, np.zeros(STATIONS, int)),
         "gamma": lambda: wait(gamma_queue(*(by_jax(*law) for law in laws))),
         "poisson": lambda: cost(inventory(lambda key: jax.random.poisson(key, 4.0))),
         "gamma by sampler": lambda: wait(gamma_queue(*(by_table(*law) for law in laws))),

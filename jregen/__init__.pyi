@@ -2,6 +2,7 @@ from . import models as models
 from ._chains.chain import Chain as Chain
 from ._chains.matrices import ctmc as ctmc
 from ._chains.matrices import dtmc as dtmc
+from ._chains.mcmc import from_mcmc as from_mcmc
 from ._chains.rates import from_rates as from_rates
 from ._chains.rewards import TransitionReward as TransitionReward
 from ._chains.sampler import sampler as sampler
@@ -23,6 +24,7 @@ from ._measures.measure import Measure as Measure
 from ._measures.quantile import Quantile as Quantile
 from ._measures.tail_probability import TailProbability as TailProbability
 from ._measures.variance_constant import VarianceConstant as VarianceConstant
+from ._methods.batch_means import BatchMeans as BatchMeans
 from ._methods.control_variates import ControlVariates as ControlVariates
 from ._methods.importance_sampling import ImportanceSampling as ImportanceSampling
 from ._methods.jackknife import Jackknife as Jackknife

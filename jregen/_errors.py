@@ -54,6 +54,10 @@ class StepLimitError(ValueError):
     """
 
 
+class NoReturnState(StepLimitError):
+    """The model is stable, but no state recurred."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep the call."""
     frame, level = sys._getframe(), 1

@@ -21,6 +21,7 @@ from ._tallies.columns import REWARD, TIME, Product, squares
 from ._tallies.edge_tally import EdgeFeatures
 from ._tallies.lagged_tally import LaggedTally
 from ._tallies.pair_tally import PairTally
+from ._tallies.running_tally import RunningTally
 from ._tallies.segment_tally import SegmentTally
 from ._tallies.tally import Tally
 from ._types import Numbers
@@ -74,7 +75,7 @@ class Estimator:
             cycles=cycles,
             steps=steps,
             method=self.method,
-            start=self.cycles.start,
+            start=None if self.method.takes_batches else self.cycles.start,
             offset=self.offset,
             certain=self.certain | (not is_random),
             counts_hits=self.counts_hits,
@@ -83,7 +84,7 @@ class Estimator:
             is_entrywise=self.is_entrywise,
             levels=self.levels,
             deviations=_deviations(evaluation),
-            leaving=self.cycles.leaving,
+            leaving=1.0 if self.method.takes_batches else self.cycles.leaving,
         )
 
 
@@ -110,6 +111,9 @@ def sum_up(
     `corrected` adds the covariance that expected holding times leave out. A property of the process
     needs it, and the error bar of this run does not.
     """
+    if method.takes_batches and not (cycles.are_batches and cycles.dependent):
+        probes = {name: feature.probe() for name, feature in features.items()}
+        return Sums(RunningTally(probes), is_timed=TIME in features)
     rule, marks, layout, linked = method.segments(cycles)
     features = with_corrections(features, products if corrected else ())
     if layout is None:

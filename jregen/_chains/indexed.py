@@ -22,15 +22,19 @@ _MOST_SLOTS = 2**24  # states times the most moves from one
 _SLACK = 1e-4  # of a row's sum; params in single precision stay well within it
 
 
+def can_index(chain: FiniteChain) -> bool:
+    return bool(chain.moves.size * np.diff(chain.moves.offsets).max() <= _MOST_SLOTS)
+
+
 class _Rows:
     """Each state's edges, padded to one width by repeating the last."""
 
     def __init__(self, chain: FiniteChain) -> None:
         moves, degree = chain.moves, np.diff(chain.moves.offsets)
-        if moves.size * degree.max() > _MOST_SLOTS:
+        if not can_index(chain):
             raise ValueError(
-                f"traceable takes a finite chain of at most {_MOST_SLOTS:,} states times moves "
-                "from one state. Write this one with from_step."
+                f"traceable and BatchMeans take a finite chain of at most {_MOST_SLOTS:,} states "
+                "times moves from one state. Write this one with from_step."
             )
         slot = np.arange(degree.max())
         self.chain, self.is_real = chain, slot < degree[:, None]

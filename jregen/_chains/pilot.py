@@ -34,11 +34,11 @@ _AWAY_CYCLES = 200  # a lane that stays away for this many mean cycles is suspec
 _LEAST_AWAY_BLOCKS = 32  # where cycles are short, a long but ordinary excursion is no alarm
 
 
-def drifts(earlier: np.ndarray, later: np.ndarray) -> bool:
+def drifts(earlier: np.ndarray, later: np.ndarray, least: np.ndarray | float = 0.0) -> bool:
     """Whether the lanes' averages, of shape (lanes, coordinates), moved the same way."""
     change = later - earlier
     margin = _DRIFT_ERRORS * change.std(0) / np.sqrt(len(change))
-    return bool((np.abs(change.mean(0)) > margin).any())
+    return bool((np.abs(change.mean(0)) > np.maximum(margin, least)).any())
 
 
 class Absence(NamedTuple):
@@ -138,8 +138,14 @@ def step_pilot(move: Step, initial: State) -> StepPilot:
         is_last = lanes.blocks >= _MOST_BLOCKS
         later = np.clip(window.coordinates, -1e100, 1e100).mean(axis=0)  # squares stay finite
         ticks = _one_way_moves(window)
+        # A clock that wraps round is alike in all lanes, but moves its mean only by a little.
+        least = (
+            0.02
+            * np.clip(window.coordinates[:, 0], -1e100, 1e100).std(axis=0)
+            * (later.std(axis=0) < 1e-12)
+        )
         is_counting = ticks.max() >= (_COUNTER_TICKS if is_last else 1)
-        is_settled = earlier is not None and not drifts(earlier, later) and not is_counting
+        is_settled = earlier is not None and not drifts(earlier, later, least) and not is_counting
         if is_settled:
             pilot, home = _count(window)
             if pilot.share.size:

@@ -44,6 +44,11 @@ class StepChain(Chain):
     log_prob: Callable[..., ArrayLike] | None = None
     labels: Mapping[str, Target] = field(default_factory=dict)
     rewards: Mapping[str, Reward] = field(default_factory=dict)
+    regeneration_chance: Callable[..., ArrayLike] | None = None
+
+    @property
+    def marks_regenerations(self) -> bool:
+        return self.regenerates is not None or self.regeneration_chance is not None
 
     def __repr__(self) -> str:
         time = "continuous" if self.continuous else "discrete"
@@ -65,7 +70,9 @@ class StepChain(Chain):
 
     def complaint(self, state: State, params: PyTree) -> str | None:
         """What is wrong with the moves from a state, if the chain can tell."""
-        return None
+        if self.regeneration_chance is None:
+            return None
+        return f"regeneration_chance was outside [0, 1] on a rare move, or {Misstep(state)}"
 
     def allows(self, params: PyTree) -> Array:
         """Whether it holds at these params, as far as that can be known before a run."""
@@ -271,11 +278,12 @@ def from_step(
     log_prob: Callable[..., ArrayLike] | None = None,
     labels: Mapping[str, Target] | None = None,
     rewards: NamedRewards | None = None,
+    regeneration_chance: Callable[..., ArrayLike] | None = None,
 ) -> StepChain:
     """A Markov chain on any pytree state, from a JAX function that takes one step.
 
-    All randomness must come from the step's key. Unless `regenerates` is given, some state must
-    recur, so the state may hold no clock or counter. docs/how-to/own-model.md has more.
+    All randomness must come from the step's key. Unless its regenerations are marked, the
+    state may hold no clock or counter. docs/how-to/own-model.md has more.
 
     Args:
         step: `step(key, state)` returns the next state. With `params` it is
@@ -294,6 +302,9 @@ def from_step(
             `Gradient`. In continuous time the duration is a fourth argument.
         labels: Predicates by name.
         rewards: Rewards by name.
+        regeneration_chance: A function of (state, next state), and perhaps `params`: the chance
+            λ(x) φ(y) / p(x, y) that the move is a regeneration, where p(x, y) ≥ λ(x) φ(y) for a
+            density φ (Nummelin, 1978).
 
     Example:
         >>> def step(key, wait):
@@ -304,6 +315,9 @@ def from_step(
         <chain from a step function, in discrete time, from 0.0>
     """
     optional = {"regenerates": regenerates, "level": level, "log_prob": log_prob}
+    optional["regeneration_chance"] = regeneration_chance
+    if regeneration_chance is not None and (regenerates is not None or level is not None):
+        raise ValueError("Mark regenerations by regeneration_chance, or by regenerates and level.")
     for name, function in {"step": step, **optional}.items():
         if not callable(function) and (function is not None or name == "step"):
             raise ValueError(f"{name} must be a function, not {function!r}.")
@@ -320,6 +334,7 @@ def from_step(
         log_prob,
         dict(labels or {}),
         copy_rewards(rewards),
+        regeneration_chance,
     )
     with untraced("from_step", simulates=False):
         chain.first  # noqa: B018 (a faulty step fails here, at the user's line)

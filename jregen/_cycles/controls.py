@@ -4,22 +4,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._chains.blocks import BlockLanes, each_move
 from .._chains.events import pick
 from .._chains.rates import RateChain
 from .._chains.rewards import Reward
 from .._chains.step import Move, cast_like
 from .._chains.structures import flatten
-from .._errors import Misstep
 from .._jax import streams
 from .._jax.tracing import Traced, trace
 from .._statistics.regression import (
-    BLOCK,
     BLOCKS,
     LANES,
     SEED,
@@ -38,43 +35,10 @@ from .steps import StepCycles, StepFeature
 _PROBED_BLOCKS = 16
 
 
-@jax.jit
-def _block(move: Traced, summed: Traced, state: State, number: Array) -> tuple[State, PyTree]:
-    def step(state: State, words: Array) -> tuple[State, tuple[State, State, Array, Array]]:
-        following, duration = jax.vmap(move)(words, state)
-        return following, (state, following, duration, words)
-
-    words = streams.bits(
-        jnp.asarray(streams.lane_seeds(SEED, 0, LANES)), jnp.full(LANES, number), BLOCK
-    )
-    state, moves = lax.scan(step, state, words)
-    return state, jax.vmap(summed, 1)(*moves)
-
-
-def run_blocks(
-    cycles: StepCycles,
-    move: Callable[[Array, State], PyTree],
-    summed: Callable[[Move], PyTree],
-    blocks: int,
-) -> PyTree:
-    """`summed` of each lane's moves in each block, from the return state. It gives time first."""
-    first, params = cycles.origin, cycles.mover.params
-    rows = lambda count: jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), first)
-    examples = rows(BLOCK), rows(BLOCK), np.ones(BLOCK), np.zeros(BLOCK, np.uint64)
-    of_block = trace(lambda x, y, time, word: summed(Move(x, y, time, word, params)), *examples)
-    state, found = rows(LANES), []
-    for number in range(blocks):
-        state, sums = _block(move, of_block, state, np.int64(number))
-        found.append(sums)
-    sums = jax.tree.map(lambda *parts: np.stack(parts), *found)
-    for lane in np.flatnonzero(np.isnan(sums[0][-1]).reshape(LANES, -1).any(axis=1))[:1]:
-        raise Misstep(jax.tree.map(lambda leaf, lane=lane: np.asarray(leaf)[lane], state))
-    return sums
-
-
-def each_move(function: Callable[[Move], Array], moves: Move) -> Array:
-    axes = Move(0, 0, 0, 0, None, None)  # type: ignore[arg-type]
-    return jax.vmap(function, (axes,))(moves).reshape(BLOCK, -1)
+def pilot_lanes(
+    cycles: StepCycles, summed: Callable[[Move], PyTree], move: Traced | None = None
+) -> BlockLanes:
+    return BlockLanes(cycles.mover, cycles.origin, summed, streams.lane_seeds(SEED, 0, LANES), move)
 
 
 class Controls(NamedTuple):
@@ -120,7 +84,7 @@ def _fit_steps(cycles: StepCycles, feature: StepFeature, basis: Basis) -> tuple[
         time, reward = moves.duration.sum()[None], each_move(feature.observer, moves).sum(axis=0)
         return PilotSums(time, reward, basis.summed(moves.state, moves.duration, moves.params))  # type: ignore[arg-type]
 
-    sums = run_blocks(cycles, cycles.mover.as_pytree(), summed, BLOCKS + BLOCKS // 4)
+    sums = pilot_lanes(cycles, summed).run(BLOCKS + BLOCKS // 4)
     if not all(np.isfinite(column).all() for column in sums):
         raise ValueError("The reward or the basis is not finite in a state that the chain visits.")
     found = fit(PilotSums(*(column[-BLOCKS:] for column in sums)))
@@ -140,11 +104,11 @@ def _is_exact_afar(
         event = jnp.where(possible > 0, event, chain.events.count)
         return cast_like(chain.events.following(state, event, word, params), state), jnp.ones(())
 
-    def extremes(moves: Move) -> tuple[Array, Array, Array, Array]:
+    def extremes(moves: Move) -> tuple[Array, Array, Array]:
         plain = each_move(feature.observer, moves)
         left = plain + each_move(lambda move: drift(move.state, params), moves)
-        return moves.duration.sum(), jnp.abs(plain).max(axis=0), left.min(axis=0), left.max(axis=0)
+        return jnp.abs(plain).max(axis=0), left.min(axis=0), left.max(axis=0)
 
     walk = trace(wander, np.uint64(0), cycles.origin)
-    _, size, low, high = run_blocks(cycles, walk, extremes, _PROBED_BLOCKS)
+    size, low, high = pilot_lanes(cycles, extremes, walk).run(_PROBED_BLOCKS)
     return high.max(axis=(0, 1)) - low.min(axis=(0, 1)) <= 1e-6 * size.max(axis=(0, 1))

@@ -105,6 +105,7 @@ class Cycles(abc.ABC):
     dependent = False  # each cycle depends on the one before
     leaving = 1.0  # the share of the cycles that do not merely stay put
     is_unbounded = False  # cycle sums can lack a variance
+    are_batches = False  # they are no regenerations; see coins.py
 
     @abc.abstractmethod
     def time(self) -> Feature: ...
@@ -162,6 +163,10 @@ class Cycles(abc.ABC):
     def varies_in_sets(self, reward: Reward) -> bool:
         return False
 
+    def independent(self, cycles: float) -> float:
+        """How many independent ones that many are worth."""
+        return cycles
+
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         """A warning if a run of that many `steps`, with that `longest` cycle, missed a region."""
         return None
@@ -182,6 +187,10 @@ class SimulatedCycles(Cycles):
     patience: int  # the steps after which a cycle counts as endless
     stream: str | None = None  # names a random stream apart from the main one
     is_split = False  # regenerations are coins along the return state's own paths
+
+    def starts(self, seeds: np.ndarray) -> State:
+        """The walk's first state in the lanes with these seeds, or None for its usual one."""
+        return None
 
     def explaining(self) -> AbstractContextManager[None]:
         """Around a run: it turns a `Misstep` into the chain's own complaint."""

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from .._chains.blocks import BLOCK
 from .._chains.finite import FiniteChain
 from .._chains.rewards import EdgeReward, Reward
 from .._chains.wide_rewards import wide_reward
 from .._jax.draws.alias import alias_table
-from .._statistics.regression import BLOCK, BLOCKS, LANES, SEED, PilotSums, check_size, fit, shrunk
+from .._statistics.regression import BLOCKS, LANES, SEED, PilotSums, check_size, fit, shrunk
 from .bases import chosen_coordinates, quadratic_pairs
 from .cycles import Accrual
 from .discounting import as_rates

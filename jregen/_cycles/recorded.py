@@ -15,6 +15,10 @@ from .edges import EdgeCycles, EdgeFeature
 _ENOUGH_RETURNS = 30  # as many as an interval needs
 
 
+class NoCompleteCycle(ValueError):
+    pass
+
+
 def _default_start(trace: Trace) -> State:
     """The most frequent state that the paths leave and come back to."""
     size = len(trace.states)
@@ -22,10 +26,10 @@ def _default_start(trace: Trace) -> State:
     entered = [path[np.diff(path, prepend=-1) != 0] for path in trace.paths]
     returns = count(entered) - count(map(np.unique, entered))
     if returns.max() == 0 and size > 1:
-        raise ValueError(
+        raise NoCompleteCycle(
             "The path has no complete cycle: it never comes back to a state that it has left. "
             "Staying put, as a Metropolis sampler does, is no return. If the process regenerates "
-            "on a set of states, pass start=predicate."
+            "on a set of states, pass start=predicate; if it never does, use BatchMeans()."
         )
     recurs = returns >= min(_ENOUGH_RETURNS, returns.max() / 2)
     return trace.states.label(np.argmax(count(trace.paths) * recurs))

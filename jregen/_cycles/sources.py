@@ -12,7 +12,7 @@ its neighbour is counted.
 import abc
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .._chains.chain import checked_chain
 from .._chains.finite import FiniteChain
@@ -21,10 +21,12 @@ from .._chains.step import Mover, StepChain
 from .._chains.targets import find_target
 from .._logs.traces import Trace
 from .._types import State
+from .coins import BatchCycles, SplitCycles
 from .cycles import Cycles, SimulatedCycles
 from .discounting import DiscountedFiniteCycles, DiscountedRecordedCycles, DiscountedStepCycles
 from .finite import FiniteCycles
 from .recorded import RecordedCycles
+from .step_functions import is_state
 from .steps import Step, StepCycles
 
 NEEDS_A_MODEL = (
@@ -52,6 +54,7 @@ class Source(abc.ABC):
     ) -> None:
         self.start, self.return_state = start, return_state
         self.seed, self.common_paths = seed, common_paths
+        self.siblings: dict[type, Source] = {}
         self._made: dict[Hashable, Cycles] = {}
 
     @abc.abstractmethod
@@ -132,7 +135,16 @@ class StepSource(Source):
     def mover(self) -> Mover:
         return Mover(self.chain)
 
+    def sibling(self, kind: type["StepSource"], return_state: State) -> "StepSource":
+        """A source of that `kind` on the same chain. All measures that ask get the same one."""
+        if kind not in self.siblings:
+            source = kind(self.chain, self.start, return_state, self.seed, self.common_paths)
+            source.mover, self.siblings[kind] = self.mover, source
+        return cast(StepSource, self.siblings[kind])
+
     def _returning(self, dependent: bool) -> Cycles:
+        if self.chain.regeneration_chance is not None and self.return_state is None:
+            return SplitCycles(self.chain, self.mover, dependent)
         return StepCycles(self.chain, self.mover, self.return_state, dependent=dependent)
 
     def from_start(self, restart: Target | None = None, proposal: Step | None = None) -> StepCycles:
@@ -151,6 +163,16 @@ class StepSource(Source):
         # Only a start that the user gave is taken to recur after a hit.
         restart = None if goes_on and self.start is not None else target
         return Passage(answer, ("hit", id(restart)), lambda: self.from_start(restart))
+
+
+class BatchSource(StepSource):
+    """`home` has a cycle for each step, and `late` the long batches of `BatchCycles`."""
+
+    def _returning(self, dependent: bool) -> Cycles:
+        is_given = self.start is not None and is_state(self.chain, self.start)
+        return BatchCycles(
+            self.chain, self.mover, self.start if is_given else self.chain.first, dependent
+        )
 
 
 class RecordedSource(Source):

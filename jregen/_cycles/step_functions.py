@@ -91,7 +91,7 @@ def predicate(chain: StepChain, target: Target) -> Callable[..., Array]:
     target = chain.target_from(target)
     given: State = _named(chain, target, chain.labels) if isinstance(target, str) else target
     if callable(given) and chain.params is not None and takes_params(given, 1):
-        flat, structure, _ = _traced(chain, given, 1)
+        flat, structure, _ = traced_on_states(chain, given, 1)
         if structure is not None:
             raise ValueError("The target must return one number for a state.")
         return lambda state, params=chain.params: flat(state, params) != 0
@@ -130,11 +130,11 @@ def _resolve(chain: StepChain, reward: Reward) -> StepReward:
         return _with_lumps(chain, given)
     if not callable(given):
         return _table(chain, given)
-    rate, structure, has_params = _traced(chain, given, 1)
+    rate, structure, has_params = traced_on_states(chain, given, 1)
     return StepReward(rate, None, structure, has_params)
 
 
-def _traced(
+def traced_on_states(
     chain: StepChain, function: Callable[..., object], states: int
 ) -> tuple[Callable[..., Array], Structure | None, bool]:
     """A flat function of that many states and the params, its structure, and if it reads them."""
@@ -162,7 +162,9 @@ def _with_lumps(chain: StepChain, reward: TransitionReward) -> StepReward:
         return _by_event(chain, paid, base)
     if base.lump is not None or not (callable(paid) or isinstance(paid, numbers.Real)):
         raise ValueError("On a from_step model a TransitionReward takes a function or a number.")
-    of_move, own, has_params = _traced(chain, paid if callable(paid) else lambda *_: paid, 2)
+    of_move, own, has_params = traced_on_states(
+        chain, paid if callable(paid) else lambda *_: paid, 2
+    )
     structure = Structure.shared(base.structure, own)
     spread = lambda value: jnp.broadcast_to(value, (structure.size,) if structure else ())
     return StepReward(

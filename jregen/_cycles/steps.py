@@ -18,7 +18,7 @@ from .._chains.rewards import Reward, Target
 from .._chains.step import Move, Mover, StepChain
 from .._chains.structures import Structure
 from .._chains.walks import StepWalk
-from .._errors import StepLimitError
+from .._errors import NoReturnState, StepLimitError
 from .._jax.loops import select
 from .._jax.staging.stages import constant_entries
 from .._jax.tracing import trace
@@ -132,11 +132,11 @@ class StepCycles(SimulatedCycles):
         self.mover.has_chosen = True
         self._pilot = pilot = self.mover.pilot
         if not pilot.share.size:
-            raise StepLimitError(
+            raise NoReturnState(
                 "No state recurred in a pilot run, so there is no return state; staying put, as "
                 "a Metropolis kernel does, is no return. If the model regenerates on a set of "
                 "states, pass from_step(..., regenerates=predicate); if one state recurs rarely, "
-                "pass it as start."
+                "pass it as start. Otherwise use method=BatchMeans()."
             )
         self.leaving = pilot.leaving if pilot.share[0] < 1 else 1.0
         return pilot.state(0)
@@ -153,6 +153,9 @@ class StepCycles(SimulatedCycles):
         at_start = self._at_start(move.state if self.dependent else move.following)
         restarts = self._restarts(move)
         return at_start if restarts is None else at_start | restarts
+
+    def _allows(self, move: Move) -> Array | bool:
+        return True
 
     def _restarts(self, move: Move) -> Array | None:
         return None if self._goal is None else self._goal(move.following, move.params)
@@ -174,6 +177,7 @@ class StepCycles(SimulatedCycles):
             move = Move(state, following, duration, word, params)
             signals = [observe(move) for observe in self._observers]
             sound &= (duration < np.inf) & ((duration >= 0) | (self._proposal is not None))
+            sound &= self._allows(move)
             for leaf in jax.tree.leaves(following):
                 sound &= (leaf == leaf).all()
             if (restarts := self._restarts(move)) is not None:

@@ -36,6 +36,7 @@ class Jobs(NamedTuple):
     given: Sequence[PyTree] | None = None
     context: PyTree = None  # passed on to the reduction
     params: PyTree = None  # for the walk, where jobs differ in them
+    start: State = None  # the walk's first state, where jobs differ in it
 
 
 class Lanes(NamedTuple):
@@ -61,6 +62,7 @@ class Program(eqx.Module):
     tallies: tuple[Tally | Rerun, ...]
     delayed: bool = eqx.field(static=True, default=False)
     summaries: Summaries | None = None
+    goes_on: bool = eqx.field(static=True, default=False)  # a lane's last state is its context
     # Where tallies have been stacked for leaping, the positions that each one's members had.
     places: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
@@ -93,6 +95,8 @@ class Program(eqx.Module):
 
     def _step_block(self, lanes: Lanes, jobs: Jobs) -> Lanes:
         moving = ~lanes.clock.done(jobs.budget)
+        if jobs.start is not None:
+            lanes = lanes._replace(state=select(lanes.blocks == 0, jobs.start, lanes.state))
         state, steps = self.walk.block(lanes.state, *_positions(lanes, jobs), jobs.params)
         regenerates = self.regenerates(steps)
         clock, active = one_kernel(
@@ -238,7 +242,9 @@ def collect(
     def finish(batch: Lanes, jobs: Jobs) -> tuple[Clock, PyTree]:
         if program.summaries is not None:
             batch = pruned(program._step_block, batch, jobs)
-        one = lambda lane, extra: reduce(program.tables(lane), lane.clock.cycles * 1.0, extra)
+        one = lambda lane, extra: reduce(
+            program.tables(lane), lane.clock.cycles * 1.0, lane.state if program.goes_on else extra
+        )
         return batch.clock, jax.vmap(one)(batch, jobs.context)
 
     def rows(row: Array | int) -> tuple[Lanes, Jobs]:

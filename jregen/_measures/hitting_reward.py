@@ -74,7 +74,7 @@ class HittingReward(Measure):
         return [self.reward]
 
     def estimators(self, source: Source) -> tuple[Estimator, ...] | float:
-        method, source = self._method, self._method.hitting_source(source)
+        method, source = self._method, self._method.source_for(source)
         # Permuting gains from what follows a hit.
         passage = source.passage(self.target, self.reward, method.rearrangement is not None)
         if passage.answer is not None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
+from .._cycles.series import Reading, Series
 from .._cycles.step_functions import Entry
 from .._estimator import Estimator, sum_up, time_and, witness_for
 from .._exact.solution import Solution
@@ -40,9 +41,13 @@ class Mean(Measure):
     method: Method | None = None
 
     form = Form.RATIO
+    is_average = True
 
     def estimator(self, cycles: Cycles) -> Estimator:
         return rate_estimator(cycles, self._method, self.reward)
+
+    def of_series(self, series: Series) -> Reading:
+        return series.mean(self.reward)
 
     def derivatives(self, own: Estimator) -> list[Estimator]:
         if own.structure is None:
@@ -75,11 +80,11 @@ def rate_estimator(
         cycles,
         method,
         sums,
-        statistic.widened() if is_wide else statistic,
+        statistic.widened() if is_wide or method.takes_batches else statistic,
         accrual.scale,
         accrual.offset,
         accrual.structure,
         is_entrywise=is_wide,
         certain=accrual.constant,
-        witness=witness_for(cycles, reward) if is_wide else None,
+        witness=witness_for(cycles, reward) if is_wide and not method.takes_batches else None,
     )

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
+from .._cycles.series import Reading, Series
 from .._cycles.sources import Source
 from .._estimator import Estimator, sum_up, witness_for
 from .._exact.cycle import ExactCycle
@@ -47,6 +48,7 @@ class Measure:
     is_scalar: ClassVar[bool] = True  # configs and the command line take only these
     is_rate: ClassVar[bool] = True  # it is per unit of time, not per cycle
     in_steady_state: ClassVar[bool] = True  # its cycles begin at a recurrent state
+    is_average: ClassVar[bool] = False  # it depends on long-run averages alone, not on cycles
     is_product_of_cycle: ClassVar[bool] = False  # it changes with where a cycle is cut
     needs_independent_cycles: ClassVar[bool] = False
     written_as: ClassVar[Mapping[str, str]] = {}  # the config key of a field, if not its name
@@ -54,9 +56,9 @@ class Measure:
     default_reward: ClassVar[Reward] = "state"  # in text
 
     def __post_init__(self) -> None:
-        method = self.method
-        if method is not None and not (isinstance(method, Method) and self.form in method.serves):
-            kinds = [kind for kind in members(Method).values() if self.form in kind.serves]
+        method, forms = self.method, self.form | (Form.AVERAGES if self.is_average else Form(0))
+        if method is not None and not (isinstance(method, Method) and forms & method.serves):
+            kinds = [kind for kind in members(Method).values() if forms & kind.serves]
             names = ", ".join(f"{kind.__name__}()" for kind in kinds)
             raise ValueError(
                 f"The method of {type(self).__name__} must be one of {names}, not {method!r}."
@@ -74,7 +76,11 @@ class Measure:
 
     def estimators(self, source: Source) -> tuple[Estimator, ...] | float:
         """One estimator, the two terms of a ratio, or an answer that needs no cycles."""
-        return (self.estimator(self._cycles(source)),)
+        return (self.estimator(self._cycles(self._method.source_for(source))),)
+
+    def of_series(self, series: Series) -> Reading:
+        """By batch means on a record, if it `is_average`."""
+        raise NotImplementedError
 
     def estimator(self, cycles: Cycles) -> Estimator:
         formula = self._traced_formula()
@@ -123,7 +129,7 @@ class Measure:
         """Chooses between the two cuts of sources.py."""
         if (own := self._method.cycles(source)) is not None:
             return own
-        if not source.straddles(self.rewards):
+        if self._method.takes_batches or not source.straddles(self.rewards):
             return source.home
         rearrangement = self._method.rearrangement
         needs_home = self.needs_independent_cycles or rearrangement is not None

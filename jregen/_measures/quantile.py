@@ -20,6 +20,7 @@ from .._chains.states import plain
 from .._chains.structures import Structure
 from .._cycles.binning import weighted_quantile
 from .._cycles.cycles import Cycles
+from .._cycles.series import Reading, Series
 from .._estimator import Estimator, Sums, witness_for
 from .._exact.solution import Solution
 from .._methods.method import Method
@@ -44,7 +45,7 @@ class Quantile(Measure):
     Args:
         reward: As for `Mean`, but one number, and on states alone.
         p: The level, strictly between 0 and 1. A list of levels gives an array.
-        method: `Standard` or `Splitting`.
+        method: `Standard`, `Splitting` or `BatchMeans`.
 
     Example:
         >>> jg.exact(jg.models.ehrenfest(4), jg.Quantile("state", 0.9))
@@ -54,6 +55,8 @@ class Quantile(Measure):
     reward: Reward
     p: float | Sequence[float] | np.ndarray
     method: Method | None = None
+
+    is_average = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,8 +81,13 @@ class Quantile(Measure):
             levels=levels if is_wide else None,
             certain=True,  # an atom has no error
             tail=np.minimum(levels, 1 - levels),
-            witness=witness_for(cycles, self.reward, above=bins.offset),
+            witness=None
+            if self._method.takes_batches
+            else witness_for(cycles, self.reward, bins.offset),
         )
+
+    def of_series(self, series: Series) -> Reading:
+        return series.quantiles(self.reward, np.array(self.p, float))
 
     def solve(self, solution: Solution) -> float | np.ndarray:
         level = np.array(self.p, float) * (1 - 1e-12)  # a share that meets p exactly counts

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
+from .._cycles.series import Reading, Series
 from .._estimator import Estimator
 from .._exact.solution import Solution
 from .._methods.method import Form, Method
@@ -32,6 +33,7 @@ class TailProbability(Measure):
     method: Method | None = None
 
     form = Form.RATIO
+    is_average = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -40,6 +42,9 @@ class TailProbability(Measure):
 
     def estimator(self, cycles: Cycles) -> Estimator:
         return rate_estimator(cycles, self._method, self.reward, above=self.threshold)
+
+    def of_series(self, series: Series) -> Reading:
+        return series.mean(self.reward, above=self.threshold)
 
     def derivatives(self, own: Estimator) -> list[Estimator]:
         return [gradient_beside(own, self.reward, self.threshold)]

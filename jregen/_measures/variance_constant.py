@@ -8,12 +8,16 @@ from jaxtyping import Array
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
+from .._cycles.series import Reading, Series
+from .._cycles.sources import Source
 from .._estimator import Estimator, sum_up, time_and
 from .._exact.solution import DIGITS, Solution
 from .._methods.best import best_for_products
 from .._methods.method import Form, Method
-from .._statistics.statistic import Statistic, centred
+from .._statistics.statistic import Statistic, centred, mean_rate
 from .._tallies.columns import REWARD, TIME, Table, squares
+from .._tallies.replay import Spread
+from .._tallies.running_tally import RunningTally
 from .measure import Measure
 
 
@@ -26,7 +30,7 @@ class VarianceConstant(Measure):
     Args:
         reward: As for `Mean`.
         method: By default the best that applies of `Permuted`, `SemiRegenerative` and `Standard`.
-            `Paired` and `Splitting` serve too.
+            `Paired`, `Splitting` and `BatchMeans` serve too.
 
     Example:
         >>> coin = jg.dtmc([[0.5, 0.5], [0.5, 0.5]])
@@ -38,12 +42,22 @@ class VarianceConstant(Measure):
     method: Method | None = None
 
     form = Form.PRODUCT
+    is_average = True
+
+    def estimators(self, source: Source) -> tuple[Estimator, ...] | float:
+        if self._method.takes_batches and not source.common_paths:
+            return (self.estimator(self._method.source_for(source).late),)
+        return super().estimators(source)
+
+    def of_series(self, series: Series) -> Reading:
+        return series.variance_constant(self.reward)
 
     def estimator(self, cycles: Cycles) -> Estimator:
         reward = cycles.accrual(self.reward, centre=True)
         method = self.method or best_for_products(cycles)
         sums = sum_up(cycles, method, time_and(cycles, reward), squares(TIME, REWARD))
-        statistic = SquaresPerTime(rule=sums.rule)
+        is_running = isinstance(sums.tally, RunningTally)
+        statistic = SpreadPerTime() if is_running else SquaresPerTime(rule=sums.rule)
         return Estimator(cycles, method, sums, statistic, reward.scale**2, certain=reward.constant)
 
     def solve(self, solution: Solution) -> float:
@@ -63,3 +77,19 @@ class SquaresPerTime(Statistic):
     def value(self, table: Table, cycles: Array) -> Array:
         squares = self.rule.process_product(table, centred(table), centred(table))
         return jnp.maximum(squares, 0) / table[TIME].sum()
+
+
+class SpreadPerTime(Statistic):
+    """From the spread of the mean over the batches of one replication."""
+
+    resamples: ClassVar[bool] = True
+
+    def value(self, table: Table, cycles: Array) -> Array:
+        return mean_rate(table)
+
+    def corrected(self, table: Table, cycles: Array, spread: Spread) -> Array:
+        return super().stderr(table, cycles, spread)[0] ** 2 * table[TIME].sum()
+
+    def stderr(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
+        assert spread is not None
+        return self.corrected(table, cycles, spread) * jnp.sqrt(2 / (spread.pieces - 1))

@@ -53,7 +53,7 @@ class ImportanceSampling(Method):
     for_few_hits = "Use a proposal that reaches it more often."
     for_few_carriers = "A few importance weights dominate the variance. Improve the proposal."
 
-    def hitting_source(self, source: Source) -> Source:
+    def source_for(self, source: Source) -> Source:
         """A chain of events lists its states, unless it has a proposal of its own."""
         if not isinstance(source, StepSource) or not isinstance(source.chain, RateChain):
             return source

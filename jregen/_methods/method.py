@@ -31,6 +31,7 @@ class Form(enum.Flag):
     SCORE = enum.auto()  # products of cycle sums with a score
     HITTING = enum.auto()  # a reward over the chance of a hit
     DISCOUNTED = enum.auto()  # a ratio on cycles that the discount cuts short
+    AVERAGES = enum.auto()  # whatever its form, it depends on long-run averages alone
 
 
 class Segments(NamedTuple):
@@ -68,6 +69,7 @@ class Method:
 
     serves: ClassVar[Form] = Form(0)
     argument: ClassVar[Literal["state", "states", "method"]] = "state"  # after the colon, in text
+    takes_batches: ClassVar[bool] = False  # in place of cycles
     for_few_hits: ClassVar[str] = (
         "Run longer, or for a rare target use method=ImportanceSampling()."
     )
@@ -120,7 +122,8 @@ class Method:
         """What to add up in place of a reward's `accrual`, with the same long-run rate."""
         return accrual
 
-    def hitting_source(self, source: Source) -> Source:
+    def source_for(self, source: Source) -> Source:
+        """Where the method's cycles come from, if not from the call's own source."""
         return source
 
     def check_hitting(self, independent: bool) -> None:

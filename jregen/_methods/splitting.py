@@ -10,7 +10,7 @@ from .._chains.finite import FiniteChain
 from .._chains.states import plain
 from .._cycles.cycles import Cycles
 from .._cycles.finite import FiniteCycles
-from .._cycles.sources import NEEDS_A_MODEL, FiniteSource, RecordedSource, Source
+from .._cycles.sources import NEEDS_A_MODEL, FiniteSource, RecordedSource, Source, StepSource
 from .._exact.cycle import ExactCycle
 from .._exact.solution import Solution
 from .._types import State
@@ -25,7 +25,8 @@ class Splitting(Method):
 
     Args:
         row: The state whose transition row is that distribution, or the distribution itself: an
-            array by state index or a mapping by label.
+            array by state index or a mapping by label. Leave it out on a step model, whose
+            `regeneration_chance` says how to split.
 
     Example:
         >>> chain = jg.dtmc([[0.5, 0.5], [0.25, 0.75]])
@@ -35,18 +36,25 @@ class Splitting(Method):
         1.5
     """
 
-    row: State
+    row: State = None
 
     serves = Form.SUMS | Form.RATIO | Form.PRODUCT
 
-    def cycles(self, source: Source) -> Cycles:
+    def source_for(self, source: Source) -> Source:
+        if not isinstance(source, StepSource):
+            return source
+        if source.chain.regeneration_chance is None or self.row is not None:
+            raise ValueError(
+                "Splitting on a row needs a transition matrix. For a step model, pass "
+                "from_step(..., regeneration_chance=...) and use Splitting() with no row."
+            )
+        return source if source.return_state is None else source.sibling(StepSource, None)
+
+    def cycles(self, source: Source) -> Cycles | None:
         if isinstance(source, RecordedSource):
             raise ValueError(NEEDS_A_MODEL)
         if not isinstance(source, FiniteSource):
-            raise ValueError(
-                "Splitting needs a transition matrix. In a from_step model, keep the coin in the "
-                "state and name it in regenerates=."
-            )
+            return None
         chain = source.chain
         chances, root = split(chain, self.row).by_edge, chain.return_state(source.return_state)
         return source.shared(chances.tobytes(), lambda: FiniteCycles(chain, root, split=chances))
@@ -80,6 +88,10 @@ def split(chain: FiniteChain, row: State) -> Split:
 
 
 def _distribution(chain: FiniteChain, row: State) -> np.ndarray:
+    if row is None:
+        raise ValueError(
+            "On a finite chain Splitting needs a state, as in Splitting(3) or 'splitting:3'."
+        )
     states, moves = chain.vocabulary.states, chain.moves
     phi = np.zeros(moves.size)
     if hasattr(row, "keys"):

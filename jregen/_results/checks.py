@@ -28,6 +28,12 @@ COARSE = (
     "The quantile lies in a bin that holds many different values, so it is only a guess within "
     "that bin. The pilot run did not foresee it: begin the chain in a typical state."
 )
+MANY_BATCHES = 12  # carriers of a variance; with fewer, a mean is far from normal
+STILL_DRIFTING = (
+    "The lanes have not forgotten their start: what they measured differs from what they saw in "
+    "their warm-up. The model changes more slowly than a pilot run showed. Begin it in a more "
+    "typical state, or run far longer."
+)
 CORRELATED = (
     "Successive cycles are correlated, so they do not start at true regenerations and the result "
     "cannot be trusted. The future must not depend on which marked state was reached, or on "
@@ -46,14 +52,14 @@ BIASED_SCORE = (
 
 
 def heavy_tails(
-    influences: Float64[np.ndarray, "groups outputs"], cycles: int, degree: int
+    influences: Float64[np.ndarray, "groups outputs"], cycles: float, degree: int
 ) -> Bool[np.ndarray, " outputs"]:
     """By Hill's index of the cycle sums, whose powers of that `degree` make the influences."""
     if len(influences) < _LEAST_GROUPS or not np.isfinite(influences).all():
         return np.zeros(influences.shape[1], bool)
     # A variance needs an index above 2. A light tail looks heavier in a shorter run: the index of
     # M/M/1 at load 0.5 is 1.5 in 2,000 cycles and 3.5 in 200,000.
-    least_index = min(2.0, 0.4 * np.log10(cycles) - 0.3)
+    least_index = min(2.0, 0.4 * np.log10(max(cycles, 1)) - 0.3)
     taken = min(_TAIL, len(influences) // 8)
     sizes = np.sort(np.abs(influences - np.median(influences, axis=0)), axis=0)[::-1]
     with np.errstate(all="ignore"):

@@ -145,7 +145,8 @@ class Estimate:
         how = f"{self.method!r}" + ("" if self.start is None else f", start {self.start!r}")
         ran = np.greater(self.cycles, 0) if self.over and np.any(self.cycles) else True
         cycles, steps = (np.mean(np.asarray(x), where=ran) for x in (self.cycles, self.steps))
-        work = f"{cycles:,.0f} cycles, {steps:,.0f} steps"
+        pieces = "batches" if getattr(self.method, "takes_batches", False) else "cycles"
+        work = f"{cycles:,.0f} {pieces}, {steps:,.0f} steps"
         return f"{work}{'' if self.over is None else ' a value'}; {how}"
 
     @property

@@ -15,6 +15,10 @@ _FEW_CYCLES = (
     f"Too few cycles (under {FEW}) for a valid estimate. Run longer, or choose a start that "
     "recurs more often."
 )
+_FEW_BATCHES = (
+    f"Too few batches (under {FEW}) outlast the memory of the path, so the interval may be far too "
+    "narrow. The path is too short, or it drifts. Run longer."
+)
 _FEW_RETURNS = (
     f"Too few cycles (under {FEW}) left the return state and came back; staying put is no return. "
     "Run longer."
@@ -120,6 +124,7 @@ def _shortcomings(draft: Draft, has_stderr: bool) -> list[tuple[np.ndarray, str]
     more_hits = draft.method.for_few_hits
     few_cycles = np.less(draft.cycles, FEW)
     few_hits = draft.counts_hits & (draft.evidence < FEW) & ~few_cycles
+    too_few = _FEW_BATCHES if draft.method.takes_batches else _FEW_CYCLES
     on_returns = [
         (draft.has_few_returns, _FEW_RETURNS),
         (draft.unfinished & ~few_cycles, _UNFINISHED),
@@ -128,7 +133,7 @@ def _shortcomings(draft: Draft, has_stderr: bool) -> list[tuple[np.ndarray, str]
         no_hit = draft.counts_hits & (draft.evidence == 0) & (draft.cycles > 0)
         return [
             (np.equal(draft.cycles, 0), _NO_CYCLE),
-            (few_cycles & (draft.cycles > 0), _FEW_CYCLES),
+            (few_cycles & (draft.cycles > 0), too_few),
             *on_returns,
             (no_hit, f"No cycle hit the target. {more_hits}"),
             (few_hits & ~no_hit, f"{_FEW_HITS} {more_hits}"),
@@ -144,7 +149,7 @@ def _shortcomings(draft: Draft, has_stderr: bool) -> list[tuple[np.ndarray, str]
         & (draft.stderr != 0 if draft.is_entrywise else np.any(draft.stderr != 0))
     )
     return [
-        (few_cycles, _FEW_CYCLES),
+        (few_cycles, too_few),
         *on_returns,
         (few_hits, f"{_FEW_HITS} {more_hits}"),
         (draft.has_thin_tail & ~few_cycles, _BEYOND_DATA),

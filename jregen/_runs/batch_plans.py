@@ -43,7 +43,10 @@ def plan_each(
         def experiment_with(mover: Mover) -> Experiment:
             source = StepSource(lead, *how)
             source.mover = mover
-            return Experiment(source, measures, seeds[1])
+            experiment = Experiment(source, measures, seeds[1])
+            for cycles in experiment.paths:
+                getattr(cycles, "settled", None)  # an unstable value fails here, and alone
+            return experiment
 
         plan = _SharedPlans(Mover(lead).each(variants.params), experiment_with).plan
     plans: list[Plan | StepLimitError] = []

@@ -10,12 +10,14 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
+from .._cycles.coins import BatchCycles
 from .._engine.host import progress_bar
 from .._engine.resources import Engine
 from .._errors import StepLimitError
 from .._results.draft import combine
 from .._tallies.clock import Budget
 from .batch_plans import Plan
+from .lane_pool import LanePool, groups_for, pool_kind
 from .pool import TABLE_BYTES, Pool, evenly
 from .rounds import (
     INTERRUPTED,
@@ -65,10 +67,14 @@ def run_batch(
         for place, (experiment, params) in sound.items():
             for cycles, names in experiment.sharers.items():
                 paths = [experiment.paths[one] for one in cycles]
-                pools = [Pool(x, engine, patience, bar, earlier, params, groups) for x in paths]
+                pools = [
+                    pool_kind(x.cycles)(x, engine, patience, bar, earlier, params, groups)
+                    for x in paths
+                ]
                 member = _Member(pools, sum(x.pilot_steps for x in experiment.terms[names[0]]))
                 runs[tuple(names)].append(member)
                 members |= {(place, name): member for name in names}
+        _align_warm_ups([pool for member in members.values() for pool in member.pools])
         earlier.check_all_taken()
         check_goes_on(goal, [member.pools for member in members.values()], earlier)
         for run in runs.values():
@@ -97,12 +103,26 @@ def run_batch(
 
 
 def _group_count(plans: list[Plan]) -> int:
+    every = [cycles for plan in plans for cycles in plan.experiment.paths]
+    if batched := [groups_for(x) for x in every if isinstance(x, BatchCycles)]:
+        return min(batched)
     size = sum(path.table_bytes for plan in plans for path in plan.experiment.paths.values())
     return int(
         np.clip(
             TABLE_BYTES // max(size, 1), _LEAST_GROUPS, 128 if len(plans) > _MANY_VALUES else 512
         )
     )
+
+
+def _align_warm_ups(pools: list[Pool]) -> None:
+    """Lanes that share their random numbers from the start then stay alike."""
+    cycles = [pool.path.cycles for pool in pools]
+    lengths = [
+        x.settled.warm_up for x in cycles if isinstance(x, BatchCycles) and not x.settled.warning
+    ]
+    for pool in pools:
+        if isinstance(pool, LanePool):
+            pool.warm_up = max(lengths, default=0)
 
 
 def _warm_up(members: list[_Member], goal: Goal) -> None:
@@ -185,7 +205,9 @@ def _grow(members: list[_Member], term: int, budget: Budget, lanes: int, steps: 
     side by side."""
     by_path: dict[int, list[_Member]] = defaultdict(list)
     for member in members:
-        if member.failure is None:
+        if isinstance(pool := member.pools[term], LanePool):
+            pool.lengthen(steps)
+        elif member.failure is None:
             by_path[id(member.pools[term].path)].append(member)
     for sharers in by_path.values():
         pools = [member.pools[term] for member in sharers]

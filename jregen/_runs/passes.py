@@ -12,6 +12,7 @@ from .._tallies.replay import Batches, Replay, Rerun, Slopes
 from .._types import PyTree
 from .paths import SamplePath
 
+BATCH_MEANS = 32  # batches of a replication; more gain little (Schmeiser, 1982)
 _DEPENDENT_BATCH = 32  # cycles at least, so that few neighbours lie in different batches
 
 
@@ -70,7 +71,9 @@ def replay(
     def rerun(evaluator: Evaluator, slopes: Slopes | Array) -> Rerun:
         tally, statistic = path.tallies[evaluator.tally], evaluator.statistic
         if not isinstance(slopes, Slopes):
-            return Batches(tally, first.batches)
+            return Batches(
+                tally, BATCH_MEANS if evaluator.by_steps else first.batches, evaluator.by_steps
+            )
         # The product of two neighbours reaches one cycle further than either.
         lags = path.cycles.dependent * statistic.degree
         return Replay(tally, slopes.centre.shape[-1], statistic.influence, lags)

@@ -19,6 +19,7 @@ from .._tallies.edge_tally import EdgeTally
 from .._tallies.tally import Tally
 from .._types import State
 
+NO_CYCLES = "Batch means count no cycles here. Give steps, or in estimate a tolerance."
 _MOST_REPLAYED = 32  # entries of a reward; a replay does their number squared at each step
 
 
@@ -42,10 +43,17 @@ class SamplePath:
             self.tallies.append(tally)
         watches = is_timed and self.cycles.is_unbounded
         self.estimators.append(estimator)
-        is_batched = np.size(estimator.offset) > _MOST_REPLAYED
+        by_steps = estimator.method.takes_batches
+        is_batched = by_steps or np.size(estimator.offset) > _MOST_REPLAYED
         self.evaluators.append(
             Evaluator(
-                estimator.statistic, twins[0], tuple(tally.shapes), expand, watches, is_batched
+                estimator.statistic,
+                twins[0],
+                tuple(tally.shapes),
+                expand,
+                watches,
+                is_batched,
+                by_steps,
             )
         )
 

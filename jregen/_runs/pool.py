@@ -44,7 +44,9 @@ def _tables(tables: list[Table], cycles: Array, context: None) -> list[Table]:
     return tables
 
 
-def _evaluate(evaluators: list[Evaluator], groups: list[Table], cycles: Array) -> list[Evaluation]:
+def evaluate_groups(
+    evaluators: list[Evaluator], groups: list[Table], cycles: Array
+) -> list[Evaluation]:
     return [evaluator.pool(groups[evaluator.tally], cycles) for evaluator in evaluators]
 
 
@@ -74,8 +76,7 @@ class Pool:
         self._engine, self._device = engine, worker_devices(engine)[0]
         self.is_wide = policy_of(self._device).is_wide
         self._most_lanes = max(16, TABLE_BYTES // path.table_bytes)
-        usual = 512 if isinstance(path.cycles, FiniteCycles) else 1024
-        self.least_lanes = groups or min(usual, self._most_lanes)
+        self.least_lanes = groups or min(self.usual_groups(), self._most_lanes)
         self._usual_lanes = self._most_lanes
         if not self.is_wide:
             share = self.least_lanes // len(worker_devices(engine))
@@ -84,6 +85,9 @@ class Pool:
         # Replaced whole, so that Ctrl-C leaves the pool consistent.
         self.held = earlier.take(fingerprint) or Pooled(fingerprint, [], np.zeros(self.least_lanes))
         self._drafts: tuple[Pooled, dict[Estimator, Draft]] | None = None
+
+    def usual_groups(self) -> int:
+        return 512 if isinstance(self.path.cycles, FiniteCycles) else 1024
 
     @property
     def cycles(self) -> int:
@@ -148,8 +152,11 @@ class Pool:
 
     def add(self, clock: Clock, tables: list[Table]) -> None:
         """The results of its next lanes."""
+        self.held = self.added(clock, tables)
+
+    def added(self, clock: Clock, tables: list[Table]) -> Pooled:
         held, (added, counted) = self.held, jax.tree.map(self._grouped, (tables, clock.cycles))
-        self.held = Pooled(
+        return Pooled(
             held.fingerprint,
             jax.tree.map(np.add, held.groups, added) if held.groups else added,
             held.cycles + counted,
@@ -174,7 +181,9 @@ class Pool:
     def drafts(self) -> dict[Estimator, Draft]:
         path, held = self.path, self.held
         if self._drafts is None or self._drafts[0] is not held:
-            found = kernels.call(_evaluate, self._device, path.evaluators, held.groups, held.cycles)
+            found = kernels.call(
+                evaluate_groups, self._device, path.evaluators, held.groups, held.cycles
+            )
             drafts = reviewed_drafts(
                 path, found, self.cycles, held.steps, held.cycles, held.longest
             )

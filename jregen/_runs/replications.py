@@ -20,7 +20,7 @@ from .._tallies.clock import UNLIMITED, Budget, Clock
 from .._tallies.columns import Table
 from .._types import PyTree
 from . import passes
-from .paths import Experiment, SamplePath
+from .paths import NO_CYCLES, Experiment, SamplePath
 from .review import reviewed_drafts
 
 _BATCH_BYTES = 2**28  # for the tables that wait between two passes
@@ -37,6 +37,8 @@ def replicated_drafts(
     with host.progress_bar(engine, None, " runs") as bar:
         for path in sorted(experiment.paths.values(), key=lambda path: not is_home(path.cycles)):
             own = budget
+            if counts_cycles and path.cycles.are_batches:
+                raise ValueError(NO_CYCLES)
             if counts_cycles and path.model.is_split and home_steps is not None:
                 # Splitting runs along the very paths of the return state's cycles.
                 own = Budget(limit=home_steps)
@@ -70,7 +72,13 @@ class _Replications:
         cycles, longest = clock.cycles, float(np.median(clock.longest))
         drafts = reviewed_drafts(path, evaluations, cycles, clock.steps_in_cycles, cycles, longest)
         unfinished = is_cut and clock.closed < allowed / 2
-        return {x: draft._replace(unfinished=unfinished) for x, draft in drafts.items()}
+        batches = np.minimum(clock.steps_in_cycles, passes.BATCH_MEANS)
+        return {
+            x: draft._replace(
+                unfinished=unfinished, cycles=batches if x.method.takes_batches else cycles
+            )
+            for x, draft in drafts.items()
+        }
 
     def _is_long(self, budget: Budget) -> bool:
         if budget.limit < _LEAP_FROM:
@@ -93,7 +101,12 @@ class _Replications:
         clock, (evaluations, tables, slopes) = self._pass(program, jobs, self.first)
         if self.first.replayed:
             tallies, second = passes.replay(self.path, self.first, slopes)
-            again = Jobs(jobs.seed, Budget(limit=clock.closed), slopes, tables)
+            steps = np.maximum(clock.steps_in_cycles, passes.BATCH_MEANS)
+            given = [
+                steps if x.by_steps else own
+                for x, own in zip(second.evaluators, slopes, strict=True)
+            ]
+            again = Jobs(jobs.seed, Budget(limit=clock.closed), given, tables)
             refined = self._pass(replace(self.path.program, tallies=tallies), again, second)[1]
             for index, evaluation in zip(self.first.replayed, refined, strict=True):
                 evaluations[index] = evaluation
@@ -103,6 +116,7 @@ class _Replications:
         self, program: Program, jobs: Jobs, reduce: Callable[..., PyTree]
     ) -> tuple[Clock, PyTree]:
         self.bar.total = (self.bar.total or 0) + jobs.seed.size
+        jobs = jobs._replace(start=self.path.model.starts(np.asarray(jobs.seed)))
         watch = lambda progress: self._watch(progress, jobs.budget)
         with self.path.model.explaining():
             return host.run(program, jobs, reduce, self.engine, watch)

@@ -44,7 +44,9 @@ def reviewed_drafts(
         if _can_judge_tail(estimator, draft, own, by_group):
             influences = np.reshape(own.get(INFLUENCE, draft.value), (by_group.size, -1))
             degree = estimator.statistic.degree
-            doubts += _heavy_tails(draft, influences[by_group > 0], by_group.sum(), degree)
+            doubts += _heavy_tails(
+                draft, influences[by_group > 0], path.cycles.independent(by_group.sum()), degree
+            )
         typical_steps, carriers = float(np.median(steps)), float(np.median(draft.carriers))
         if not draft.is_constant.all() and (
             unseen := path.cycles.unseen(typical_steps, longest, carriers)
@@ -73,7 +75,7 @@ def _can_judge_tail(
     return estimator.cycles.is_unbounded and is_judged and draft.tail is None
 
 
-def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: int, degree: int) -> list[str]:
+def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: int) -> list[str]:
     is_heavy = checks.heavy_tails(influences, cycles, degree)
     if not is_heavy.any():
         return []

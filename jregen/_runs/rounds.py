@@ -9,7 +9,8 @@ from .._engine.host import progress_bar
 from .._engine.resources import Engine
 from .._errors import InputWarning, StepLimitError, warn
 from .._results.draft import Draft, combine
-from .paths import Experiment
+from .lane_pool import pool_kind
+from .paths import NO_CYCLES, Experiment
 from .pool import OutOfSteps, Pool
 from .saved import Earlier, Pooled
 from .stopping import LEAST_CYCLES, Goal
@@ -57,7 +58,8 @@ def run_to_goal(
         for name, cycles in cycles_of.items():
             if cycles not in runs:
                 pools = [
-                    Pool(experiment.paths[one], engine, patience, bar, earlier) for one in cycles
+                    pool_kind(one)(experiment.paths[one], engine, patience, bar, earlier)
+                    for one in cycles
                 ]
                 runs[cycles] = _Rounds(pools, goal, pilot_steps[name])
         earlier.check_all_taken()
@@ -78,7 +80,9 @@ def run_to_goal(
 
 
 def check_goes_on(goal: Goal, runs: list[list[Pool]], earlier: Earlier) -> None:
-    """Say so if a resumed run has nothing left to do."""
+    """Refuse a goal that cannot be met, and say so if a resumed run has met it already."""
+    if goal.cycles and any(pool.path.cycles.are_batches for pools in runs for pool in pools):
+        raise ValueError(NO_CYCLES)
     is_spent = [not goal.shortfall(pools, 0).any() for pools in runs if goal.cycles or goal.steps]
     if earlier.is_given and is_spent and all(is_spent):
         warn(

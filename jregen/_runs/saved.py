@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import InputWarning, warn
 from .._jax.tracing import CALLS_BACK
 from .._results.estimate import Estimate
+from .._types import PyTree
 
 _KEPT_BYTES = 2**21  # of tables; past this, groups are merged
 _LEAST_GROUPS = 128  # as many as the checks need
@@ -26,6 +27,7 @@ class Pooled(NamedTuple):
     steps: int = 0  # in those cycles
     longest: int = 0
     lanes: int = 0  # the random streams that have been used
+    ends: PyTree = None  # for batch means: the lanes' last states, and their warm-up's own pool
 
     def merged(self, count: int) -> "Pooled":
         """Into that many groups, which must divide their number."""

@@ -62,6 +62,10 @@ class TracedPlan:
             self._refusal = error
         for planned in [self._plain] + [self._scored] * (self._refusal is None):
             for path in planned.paths.values():
+                if path.cycles.are_batches:
+                    raise ValueError(
+                        "A traceable run needs regenerations: use estimate for BatchMeans."
+                    )
                 if not isinstance(path.program.walk, StepWalk):
                     raise ValueError(
                         "A learned proposal suits one value of the params: use estimate."

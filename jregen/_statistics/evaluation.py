@@ -44,6 +44,7 @@ class Evaluator(eqx.Module):
     expand: EdgeFeatures | None  # where it only counts edges
     watches: bool = eqx.field(static=True)  # whether its time and reward get checked
     is_batched: bool = eqx.field(static=True)  # whether it has too many entries for a `Replay`
+    by_steps: bool = eqx.field(static=True)  # whether it is batch means, which heeds no cycles
 
     def evaluate(self, sums: Table, cycles: Array, spread: Spread | None = None) -> Evaluation:
         table, statistic = self._table(sums), self.statistic

@@ -9,7 +9,7 @@ from jaxtyping import Float64
 from .._jax import streams
 
 SEED = streams.branch("controls")
-LANES, BLOCK, BLOCKS = 128, 256, 64  # two million steps, after a quarter as many to settle
+LANES, BLOCKS = 128, 64  # two million steps, after a quarter as many to settle
 _MOST_CONTROLS = 1000
 
 # The share of the reward's own noise that is left in, where the pilot saw next to no other.

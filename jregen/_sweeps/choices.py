@@ -35,7 +35,9 @@ def choose(
     if isinstance(chain, StepChain):
         if settings.mean_steps is not None:
             raise ValueError("mean_steps needs a finite chain; give cycles or steps.")
-        if not is_open or implied is not None or chain.regenerates is not None:
+        if not is_open or implied is not None or chain.marks_regenerations:
+            return Choices()
+        if all(x.method is not None and x.method.takes_batches for x in measures.values()):
             return Choices()
         state, best = (step_pilot.most_visited if as_format_1 else planning.step_default)(chain)
         return Choices(return_state=_step_state_as_json(chain, state), best=best)

@@ -61,6 +61,7 @@ class Batches(Rerun):
     """
 
     count: int = eqx.field(static=True)
+    by_steps: bool = eqx.field(static=True)  # whether each step stands for a cycle
 
     def blank(self) -> Carry:
         rows = self.count * self.tally.kinds
@@ -69,7 +70,7 @@ class Batches(Rerun):
 
     def add(self, carry: Carry, block: Block, given: Array) -> Carry:
         pending, entries = self.tally.entries(carry.pending[0], block)
-        closes = (block.regenerates & block.active).astype(jnp.int64)
+        closes = ((block.regenerates | self.by_steps) & block.active).astype(jnp.int64)
         closed = carry.pending[1] + jnp.cumsum(closes, axis=0)
         batch = jnp.minimum((closed - closes) * self.count // given, self.count - 1)
         row = batch * self.tally.kinds + (0 if entries.kind is None else entries.kind)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import overload
 
 from .._cycles.recorded import RecordedCycles
+from .._cycles.series import Series
 from .._cycles.sources import RecordedSource
 from .._jax.settings import untraced
 from .._logs.traces import read_paths
@@ -12,6 +13,7 @@ from .._measures.measure import Measure
 from .._results.estimate import Estimate
 from .._results.warnings import finalise, settled
 from .._runs.paths import Experiment, return_state
+from .._runs.record_batches import batch_draft, prefers_batches
 from .._runs.records import recorded_drafts
 from .._runs.review import review_record
 from .._types import State
@@ -49,6 +51,8 @@ def analyze(
 ) -> Estimate | dict[Name, Estimate]:
     """Estimate `measure` from the complete cycles of a recorded path.
 
+    With no method and no `start`, it takes `BatchMeans` where there are no cycles, or long ones.
+
     Args:
         states: A sequence of numbers, labels or tuples; a list or array of such paths; a pandas,
             Polars or Arrow log; or what `load_trace` gives.
@@ -69,15 +73,17 @@ def analyze(
     """
     with untraced("analyze"):
         measures, trace = by_name(measure), read_paths(states, durations, times, vector)
-        experiment = Experiment(
-            RecordedSource(trace, start, return_state(measures.values(), start)), measures
-        )
+        source = RecordedSource(trace, start, return_state(measures.values(), start))
+        series = Series(trace)
+        batched = {x: item for x, item in measures.items() if prefers_batches(item, source, series)}
+        experiment = Experiment(source, {x: measures[x] for x in measures if x not in batched})
         drafts = {
             x: draft
             for path in experiment.paths.values()
             for x, draft in recorded_drafts(path).items()
         }
         results = {name: settled(answer) for name, answer in experiment.known.items()}
+        results |= {x: finalise(x, batch_draft(item, series)) for x, item in batched.items()}
         for name, (term,) in experiment.terms.items():
             assert isinstance(term.cycles, RecordedCycles)
             notes = review_record(term.cycles, measures[name], drafts[term], len(trace.paths))

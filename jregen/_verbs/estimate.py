@@ -10,7 +10,7 @@ from .._chains.chain import Chain, checked_chain
 from .._chains.variants import Variants
 from .._cycles.sources import source_of
 from .._engine.resources import Engine
-from .._errors import StepLimitError
+from .._errors import NoReturnState, StepLimitError
 from .._jax import streams
 from .._jax.settings import untraced
 from .._measures.measure import Measure
@@ -19,7 +19,7 @@ from .._results.stacking import stacked
 from .._results.warnings import announce, judged, settled
 from .._runs.batch_plans import plan_each
 from .._runs.batch_rounds import Result, run_batch
-from .._runs.defaults import with_default
+from .._runs.defaults import with_batches, with_default
 from .._runs.paths import Experiment, return_state
 from .._runs.rounds import Outcome, run_to_goal
 from .._runs.saved import Earlier, Saved
@@ -80,7 +80,8 @@ def estimate(
     """Simulate `chain`, and estimate `measure` with a confidence interval.
 
     Give one of `cycles`, `steps` or a tolerance. With none, it pursues `rtol=0.01` for about 10^8
-    steps. Ctrl-C or `max_steps` returns what has been measured, with a warning.
+    steps. Where no state recurs often enough, a measure with no method takes `BatchMeans`.
+    Ctrl-C or `max_steps` returns what has been measured, with a warning.
 
     Args:
         chain: The model.
@@ -124,7 +125,10 @@ def estimate(
             results = {name: _result(x, earlier.seed) for name, x in found.items()}
         else:
             variants = Variants.of(chain.params, over)
-            plans = plan_each(chain, variants, measures, start, (earlier.seed, seed))
+            seeds = earlier.seed, seed
+            plans = plan_each(chain, variants, measures, start, seeds)
+            if any(isinstance(plan, NoReturnState) for plan in plans) and goal.cycles is None:
+                plans = plan_each(chain, variants, with_batches(measures), start, seeds)
             by_value = run_batch(plans, *limits)
             results = {
                 name: _batch_result([x[name] for x in by_value], variants, earlier.seed)

@@ -1,0 +1,84 @@
+"""The long-run covariance of recorded series, from overlapping batches with a lugsail correction.
+
+Twice the estimate with batches of b less that with b / 2 has no bias of first order (Vats and
+Flegal, 2022). As a lag window, that is the flat top of Politis and Romano (1995).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+_QUIET = 1.5  # times their standard errors, below which autocovariances look like noise
+_SURE = 3.5  # standard errors by which a longer batch must show more variance
+_LEAST_BATCHES = 8  # of the longest size that is tried
+_MOST_ROWS = 1024
+_MOST_JUDGED = 64  # entries that choose the batch
+
+
+class LongRun(NamedTuple):
+    deviations: np.ndarray  # (rows, entries), whose products sum to the covariance of the totals
+    variance: np.ndarray  # of each total
+    batch: int
+    batches: float  # that the series would hold without overlap
+
+    @property
+    def freedom(self) -> float:
+        return max(0.75 * self.batches, 1.0)  # the window's squares sum to 4 b / 3
+
+
+def _autocovariances(series: Sequence[np.ndarray], lags: int) -> np.ndarray:
+    """Sums over all chains, by lag and entry."""
+    total = np.zeros((lags, series[0].shape[1]))
+    for chain in series:
+        size = fft.next_fast_len(2 * len(chain), real=True)
+        own = fft.irfft(np.abs(fft.rfft(chain, size, axis=0)) ** 2, size, axis=0)[
+            : min(lags, len(chain))
+        ]
+        total[: len(own)] += own
+    return total
+
+
+def _flat_top(sums: np.ndarray, batch: int) -> np.ndarray:
+    lags = np.arange(1, min(batch, len(sums)))
+    return sums[0] + 2 * np.minimum(1, 2 * (1 - lags / batch)) @ sums[lags]
+
+
+def _batch_for(sums: np.ndarray, steps: int) -> int:
+    """Twice the lag at which the autocovariances sink into their noise (Politis, 2003), or more if
+    longer batches show a weak memory that lasts."""
+    squares, lags = np.cumsum((sums / sums[0]) ** 2), np.arange(1, 2 * len(sums) // 3 - 3)
+    ahead = np.maximum(lags // 2, 3)
+    is_quiet = (squares[lags + ahead - 1] - squares[lags - 1]) / ahead < _QUIET**2 * (
+        2 * squares[lags] - 1
+    ) / steps
+    batch = longer = 2 * int(lags[np.argmax(is_quiet)]) if is_quiet.any() else len(sums)
+    while (longer := 2 * longer) <= steps / _LEAST_BATCHES:
+        # The noise of a window follows the spectrum near 0, which for a tiny variance is higher.
+        own = max(_flat_top(sums, batch), sums[0] / batch)
+        if _flat_top(sums, longer) > own * np.exp(_SURE * np.sqrt(8 / 3 * longer / steps)):
+            batch = 2 * longer
+    return batch
+
+
+def long_run(series: Sequence[np.ndarray]) -> LongRun:
+    """Of independent chains, each of (steps, entries), centred on their common mean."""
+    steps, entries = sum(map(len, series)), series[0].shape[1]
+    lags = max(min(2 * max(map(len, series)), steps // 2), 8)
+    judged = np.unique(np.linspace(0, entries - 1, _MOST_JUDGED).round().astype(int))
+    sums = _autocovariances([x[:, judged] for x in series], lags)
+    batch = max((_batch_for(x, steps) for x in sums.T if x[0] > 0), default=2)
+    if judged.size < entries:
+        parts = [
+            [x[:, low : low + _MOST_JUDGED] for x in series]
+            for low in range(0, entries, _MOST_JUDGED)
+        ]
+        sums = np.hstack([_autocovariances(part, min(batch, lags)) for part in parts])
+    # Centring on the estimated mean takes away the share of the steps that the window spans.
+    reach = min(1.5 * batch, max(map(len, series)))
+    plain = sums[0] + 2 * (1 - np.arange(1, min(batch, len(sums))) / batch) @ sums[1:batch]
+    variance = np.maximum(_flat_top(sums, batch), plain / 8) / max(1 - reach / steps, 0.25)
+    size = max(4 * batch, -(-steps // _MOST_ROWS))
+    rows = np.vstack([np.add.reduceat(x, np.arange(0, len(x), size)) for x in series])
+    return LongRun(rows, variance, batch, steps / min(batch, max(map(len, series))))

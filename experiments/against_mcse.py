@@ -1,6 +1,7 @@
-"""Regenerative error bars against ArviZ's `mcse` and batch means, on the same paths."""
+"""Regenerative error bars against ArviZ's `mcse`, N-Skart and batch means, on the same paths."""
 
 import arviz
+import kim_convergence
 import numpy as np
 import quantecon
 from reporting import covered, heading, mean, row
@@ -9,7 +10,8 @@ from scipy import stats
 import jregen as jg
 
 PATHS, LENGTH = 400, 20_000
-BATCHES = (20, 141)  # a usual choice, and the root of the length
+BATCHES = (20,)  # a usual choice
+BATCH_MEANS = jg.BatchMeans()
 
 
 def finite(chain, reward, method):
@@ -24,7 +26,14 @@ def waiting(load):
     walk = np.cumsum(rng.exponential(size=(2, PATHS, LENGTH + 2000)).T @ [1, -1 / load], axis=0).T
     paths = (walk - np.minimum.accumulate(np.minimum(walk, 0), axis=1))[:, 2000:]
     constant = load * (2 + 5 * load - 4 * load**2 + load**3) / (1 - load) ** 4
-    return paths, lambda wait: wait, jg.Standard(), load / (1 - load), constant
+    return paths, lambda wait: wait, None, load / (1 - load), constant
+
+
+def n_skart(series, truth):
+    """The variance constant that its interval implies, and whether that covers."""
+    method = kim_convergence.N_SKART()
+    half_width = method.ucl(series, confidence_coefficient=0.95)
+    return (half_width / 1.96) ** 2 * series.size, abs(method.mean - truth) <= half_width
 
 
 def main():
@@ -35,18 +44,19 @@ def main():
         "random, 20 states": finite(
             jg.dtmc(rng.dirichlet(np.full(20, 0.1), 20)), rng.random(20), jg.SemiRegenerative()
         ),
-        "restart(200)": finite(jg.models.restart(200), np.arange(200) / 200, jg.Standard()),
+        "restart(200)": finite(jg.models.restart(200), np.arange(200) / 200, None),
         "M/M/1 wait, load 0.8": waiting(0.8),
     }
     heading("model", "estimator", "relative mean squared error", "coverage")
     for name, (paths, reward, method, truth, constant) in cases.items():
-        found = [jg.analyze(path, jg.Mean(reward, method)) for path in paths]
-        results = {
-            f"jregen, {method}": (
+        results = {}
+        for asked in dict.fromkeys([None, method, BATCH_MEANS]):
+            found = [jg.analyze(path, jg.Mean(reward, asked)) for path in paths]
+            used = " or ".join(sorted({repr(x.method) for x in found}))
+            results[f"jregen{', no method:' if asked is None else ','} {used}"] = (
                 [x.stderr**2 * x.steps for x in found],
                 [covered(x, truth) for x in found],
             )
-        }
         values = reward(paths)
         errors = {
             "ArviZ mcse": (
@@ -62,6 +72,7 @@ def main():
                 stderr**2 * LENGTH,
                 np.abs(values.mean(axis=1) - truth) <= stats.t.ppf(0.975, freedom) * stderr,
             )
+        results["N-Skart"] = zip(*(n_skart(series, truth) for series in values), strict=True)
         for label, (constants, hits) in results.items():
             row(
                 name, label, mean((np.array(constants) / constant - 1) ** 2), f"{np.mean(hits):.1%}"

@@ -101,6 +101,7 @@ class FiniteChain(Chain):
             numbers = np.unique(closed[closed >= 0])
             classes = sorted((np.flatnonzero(closed == n) for n in numbers[:5]), key=min)
             listed = ", ".join(map(self.vocabulary.states.describe, classes))
+            listed += ", ..." * (numbers.size > len(classes))
             raise ValueError(
                 f"The chain has {numbers.size} closed classes ({listed}), so its steady state "
                 "depends on where it starts. Model one class alone, or ask for a HittingReward."

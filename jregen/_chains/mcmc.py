@@ -19,7 +19,7 @@ from .._errors import InputWarning, ReliabilityWarning, warn
 from .._jax.loops import select
 from .._jax.settings import untraced
 from .._types import PyTree
-from .reentry import Reentry, Weigher, disagree, tuned
+from .reentry import Reentry, Weigher, is_out_of_balance, tuned
 from .rewards import NamedRewards, Target
 from .settling import LANES, settle
 from .step import Mover, StepChain, cast_like, from_step
@@ -37,6 +37,17 @@ class Algorithm(Protocol):
     def init(self) -> Callable[..., PyTree]: ...
     @property
     def step(self) -> Callable[..., PyTree]: ...
+
+
+class AtomChain(StepChain):
+    """Made by `from_mcmc`. Its initial state is the atom, and a step elsewhere takes the time 1."""
+
+    has_real_start = False
+
+    def __repr__(self) -> str:
+        return (
+            f"<MCMC kernel with an artificial atom, on {flatten(self.initial).size:,} coordinates>"
+        )
 
 
 def _kernel(algorithm: object) -> Callable[[Array, PyTree], PyTree]:
@@ -104,9 +115,10 @@ def from_mcmc(
             each(target.log_weight, half(1)),
             each(lambda x: target.log_weight(target.proposal(x)), keys),
         )
+        is_wrong = is_out_of_balance(target, by_lane)
     if not np.isfinite(weights[0]).all():
         raise ValueError("The kernel went where logdensity is not finite, so it does not keep it.")
-    if disagree(*weights):
+    if is_wrong:
         warn(
             "The kernel's draws do not follow logdensity, so the results will follow neither. Pass "
             "the density that the kernel was built on, and a kernel with a Metropolis correction.",
@@ -161,6 +173,4 @@ def _with_atom(
         )
         return select(inside == crosses, outside, jax.tree.map(jnp.asarray, atom)), 1.0 - inside
 
-    return from_step(
-        step, atom, continuous=True, regenerates=is_atom, labels=plain.labels, rewards=plain.rewards
-    )
+    return AtomChain(step, atom, True, is_atom, labels=plain.labels, rewards=plain.rewards)

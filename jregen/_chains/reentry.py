@@ -15,7 +15,8 @@ from .step import cast_like
 from .structures import Structure, flatten
 
 _MOST_CORRELATED = 100  # dimensions; beyond them φ has independent coordinates
-_SURE = 5  # standard errors
+_MOST_SHIFTS = 16
+_SURE = 5.5  # standard errors
 
 
 class Reentry(eqx.Module):
@@ -80,14 +81,25 @@ def tuned(of_target: np.ndarray, of_reentry: np.ndarray) -> tuple[float, float]:
     return float(masses[np.argmin(steps), 0]), float(steps.min())
 
 
-def disagree(of_target: np.ndarray, of_reentry: np.ndarray) -> bool:
-    """If the kernel keeps π, the flows into and out of the atom give one normalising constant at
-    any mass. Both arrays have a column for each independent lane."""
-    masses = np.quantile(of_target, [0.25, 0.75], method="lower")[:, None, None]
-    flows = np.exp(np.minimum([masses - of_target, of_reentry - masses], 0)).mean(axis=2)
-    means, signs = flows.mean(axis=-1, keepdims=True), np.array([[-1, 1], [1, -1]])[..., None]
-    if means.min() < 0.02:  # too few draws carry it
-        return False
-    gap = abs((signs * np.log(means)).sum() + masses[0, 0, 0] - masses[1, 0, 0])
-    error = (signs * flows / means).sum(axis=(0, 1)).std() / np.sqrt(flows.shape[-1])
-    return bool(gap > max(_SURE * error, 0.02))
+def is_out_of_balance(weigher: Weigher, positions: PyTree) -> bool:
+    """If the positions follow the density, a Metropolis step would take any stretch or shift as
+    often as its inverse. They have leading axes of draws and of independent lanes."""
+    reentry, structure = weigher.reentry, Structure.of(weigher.like)
+    size = reentry.mean.size
+    shifts = jax.vmap(reentry.point)(jnp.eye(min(size, _MOST_SHIFTS), size) / 2) - reentry.mean
+    stretch = 0.5 / np.sqrt(size)  # its logarithm
+
+    def imbalance(position: PyTree) -> Array:
+        point, here = jnp.asarray(flatten(position)), jnp.asarray(weigher.logdensity(position))
+
+        def taken(sign: int) -> Array:
+            stretched = reentry.mean + np.exp(sign * stretch) * (point - reentry.mean)
+            there = jax.vmap(lambda x: jnp.asarray(weigher.logdensity(structure.restore(x))))
+            odds = there(jnp.vstack([stretched, point + sign * shifts])) - here
+            return jnp.nan_to_num(jnp.exp(jnp.minimum(odds.at[0].add(sign * stretch * size), 0)))
+
+        return taken(1) - taken(-1)
+
+    by_lane = np.asarray(jax.lax.map(jax.vmap(imbalance), positions)).mean(axis=0)
+    errors = by_lane.std(axis=0, ddof=1) / np.sqrt(len(by_lane))
+    return bool((np.abs(by_lane.mean(axis=0)) > np.maximum(_SURE * errors, 0.005)).any())

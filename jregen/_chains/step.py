@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,8 @@ class StepChain(Chain):
     labels: Mapping[str, Target] = field(default_factory=dict)
     rewards: Mapping[str, Reward] = field(default_factory=dict)
     regeneration_chance: Callable[..., ArrayLike] | None = None
+
+    has_real_start: ClassVar[bool] = True  # its initial state is worth showing as a return state
 
     @property
     def marks_regenerations(self) -> bool:

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from .._chains.jumps import JumpChain
 from .._chains.pilot import Sample, StepPilot
+from .._chains.rates import RateChain
 from .._chains.rewards import Reward, Target
 from .._chains.step import Move, Mover, StepChain
 from .._chains.structures import Structure
@@ -121,7 +122,8 @@ class StepCycles(SimulatedCycles):
         self.on_sets = marker is not None or self._level >= 0
         self._at_start = self._regeneration_test(marker)
         begins_outside = marker is not None and not self._at_start(self.origin)
-        self.start = None if begins_outside else jax.tree.map(lambda x: x.tolist(), self._first)
+        is_shown = chain.has_real_start and not begins_outside
+        self.start = None if not is_shown else jax.tree.map(lambda x: x.tolist(), self._first)
         self.delayed = begins_outside or dependent
         self._goal = None if restart is None else predicate(chain, restart)
         self.regenerates = self.signal(self._ends_cycle)
@@ -193,7 +195,16 @@ class StepCycles(SimulatedCycles):
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         absence = None if self._pilot is None else self._pilot.absence
-        return traps.in_step_model(absence, longest, carriers)
+        return traps.in_step_model(absence, longest, carriers) or self._rare_stays(steps)
+
+    def _rare_stays(self, steps: float) -> str | None:
+        chain, mover = self.chain, self.mover
+        if not (isinstance(chain, RateChain) and chain.continuous and self._pilot is not None):
+            return None
+        if chain.events.are_endless or chain.events.count > traps.MOST_EVENTS or mover.varies:
+            return None
+        find = lambda: traps.rare_stays(chain, mover.params, self.sample)
+        return traps.in_rate_chain(mover.kept(traps.rare_stays, find), steps)
 
     def starts_in(self, target: Target) -> bool:
         return bool(predicate(self.chain, target)(self.origin, self.mover.params))

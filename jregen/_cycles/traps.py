@@ -1,15 +1,24 @@
 """Whether a run missed a region in which the pilot's lanes were held fast."""
 
+from typing import NamedTuple
+
+import jax
 import numpy as np
 
 from .._chains.finite import FiniteChain
-from .._chains.pilot import Absence
+from .._chains.pilot import Absence, Sample
+from .._chains.rates import RateChain
 from .._exact.solution import Solution
 from .._exact.stationary import visit_shares
+from .._types import PyTree
+from .step_scores import evaluate_on
 
 _MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
 _NEGLIGIBLE = 1e-6  # share of the time
 _ENOUGH_STAYS = 10
+MOST_EVENTS = 100  # whose successors are looked at; the work is their number squared
+_LOOKED_AT = 512  # states of a pilot
+_RARE = 1e-4  # the chance of an event; any run would see a likelier one
 _SLOW = 1000  # times the usual holding time
 
 
@@ -32,6 +41,41 @@ def in_step_model(absence: Absence | None, longest: float, carriers: float) -> s
         absence,
         "If the model has several closed classes, estimate each with its own start; if it has "
         "several wells, run far longer.",
+    )
+
+
+class RareStays(NamedTuple):
+    """By event that seldom happens, judging by a pilot's states and their successors."""
+
+    frequency: np.ndarray  # a step
+    share: np.ndarray  # of the time, in the stays that it begins
+
+
+def rare_stays(chain: RateChain, params: PyTree, sample: Sample) -> RareStays:
+    events, rows = chain.events, np.arange(_LOOKED_AT) % len(sample.duration)
+    states = jax.tree.map(lambda leaf: leaf[rows], sample.state)
+    rates = evaluate_on(lambda state: events.rates(state, params), states)
+    chances = rates / rates.sum(axis=1, keepdims=True)
+    chances *= chances < _RARE
+    if not chances.any():
+        return RareStays(np.zeros(0), np.zeros(0))
+    exits = lambda x: jax.vmap(lambda y: events.rates(y, params).sum())(
+        events.successors(x, params)
+    )
+    with np.errstate(all="ignore"):
+        stays = (
+            np.nan_to_num(chances / evaluate_on(exits, states), posinf=1e300).clip(0).mean(axis=0)
+        )
+    return RareStays(chances.mean(axis=0), stays / (stays.sum() + (1 / rates.sum(axis=1)).mean()))
+
+
+def in_rate_chain(stays: RareStays, steps: float) -> str | None:
+    share = stays.share[steps * stays.frequency < _ENOUGH_STAYS].sum()
+    if not share > max(_NEGLIGIBLE, 1 / np.sqrt(steps + 1)):
+        return None
+    return (
+        f"The chain spends about {share:.2g} of its time in long stays that are too rare for this "
+        "run. Run far longer, or use exact."
     )
 
 

@@ -26,7 +26,7 @@ from .pool import TABLE_BYTES, OutOfSteps, Pool, evaluate_groups
 
 _GROUPS = 128
 _SLOW_WARM_UP = 2**14  # steps; past this, half the groups halve the least that a run costs
-_LANES_A_WARM_UP = 16  # for each warm-up's length that a lane goes on to measure
+_LANES_A_WARM_UP = 256  # for each warm-up's length that a lane goes on to measure
 _MOST_CPU_LANES, _MOST_WIDE_LANES = 1024, 2**17
 _LEAST_BATCHES = 8  # in a round of a lane that is cut into batches; its last is left out
 _SURE = 5  # standard errors

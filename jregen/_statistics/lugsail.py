@@ -54,11 +54,12 @@ def _batch_for(sums: np.ndarray, steps: int) -> int:
         2 * squares[lags] - 1
     ) / steps
     batch = longer = 2 * int(lags[np.argmax(is_quiet)]) if is_quiet.any() else len(sums)
+    sure = _SURE
     while (longer := 2 * longer) <= steps / _LEAST_BATCHES:
         # The noise of a window follows the spectrum near 0, which for a tiny variance is higher.
         own = max(_flat_top(sums, batch), sums[0] / batch)
-        if _flat_top(sums, longer) > own * np.exp(_SURE * np.sqrt(8 / 3 * longer / steps)):
-            batch = 2 * longer
+        if _flat_top(sums, longer) > own * np.exp(sure * np.sqrt(8 / 3 * longer / steps)):
+            batch, sure = 2 * longer, _QUIET  # once it has shown, less evidence will do
     return batch
 
 

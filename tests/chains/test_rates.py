@@ -127,3 +127,12 @@ def test_bad_models_are_refused(arguments, message):
 def test_too_many_states_are_not_listed():
     with pytest.raises(ValueError, match="too many"):
         jg.exact(jg.models.mmc(0.5), jg.Mean("customers"))
+
+
+@pytest.mark.slow
+def test_a_rare_event_that_begins_a_long_stay_warns():
+    rates = lambda s: jnp.array([s == 0, s == 1, 1e-9 * (s == 1), 1e-9 * (s == 2)])
+    chain = jg.from_rates(rates, [1, -1, 1, -2], 0)
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        assert jg.estimate(chain, jg.Mean(lambda s: s == 1), key=0, steps=1e5).stderr == np.inf
+    assert "0.33 of its time in long stays" in str(caught[0].message)

@@ -103,6 +103,8 @@ def test_products_of_choices_are_drawn_and_not_expanded(load):
         ("false => false <=> true | false", 1),
         ("false ? 1 : true ? 2 : 3", 2),
         ("1e-1 + .5", 0.6),
+        ("2 ^ 3 ^ 2 + (false => true => false ? 1 : 0)", 513),
+        ("3 / 10 <= 0.3 & floor(3 * 0.7 / 0.7) = 2 & 7 * 7 / 49 = 1 & 3 * 0.1 - 0.3 > 5e-17", 1),
     ],
 )
 def test_operators_on_constants_and_on_variables(load, text, value):

@@ -112,4 +112,7 @@ def _check_given(constants: Mapping[str, object], items: list[object]) -> None:
             undefined = [x.name for x in known.values() if x.body is None]
             raise ValueError(f"There is no undefined constant {name!r}. {suggest(name, undefined)}")
         if known[name].body is not None:
-            raise known[name].place.error(f"The constant {name} already has a value.")
+            raise ValueError(
+                f"The constant {name} already has a value. Take that out of its file to set it "
+                "here; a double can also be varied by estimate(over=...)."
+            )

@@ -141,7 +141,8 @@ class Evaluator:
         if symbol == "=>":
             return arrays.logical_not(left) | right
         if symbol == "/":
-            return self._real(left) / self._real(right)
+            left = self._real(left)
+            return left / self._opaque(self._real(right), left)
         are_whole = all(np.dtype(arrays.result_type(x)).kind == "i" for x in (left, right))
         if symbol == "^":
             power = arrays.power(self._real(left), self._real(right))
@@ -150,7 +151,13 @@ class Evaluator:
             left, right = self._real(left), self._real(right)
         elif symbol == "*":  # variables have 32 bits
             left = arrays.asarray(left, np.int64)
-        return {"+": operator.add, "-": operator.sub, "*": operator.mul}[symbol](left, right)
+        result = {"+": operator.add, "-": operator.sub, "*": operator.mul}[symbol](left, right)
+        return result if are_whole else self._opaque(result, result)
+
+    def _opaque(self, value: PyTree, beside: PyTree) -> PyTree:
+        """XLA would multiply by a reciprocal, or merge two operations. Either can change the last
+        bit, and with it a comparison such as x/10 <= 0.3."""
+        return value if self._arrays is np else self._arrays.where(beside == beside, value, np.inf)
 
     def _real(self, value: PyTree) -> PyTree:
         return self._arrays.asarray(value, np.float64)

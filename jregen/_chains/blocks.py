@@ -12,8 +12,8 @@ from .._errors import Misstep
 from .._jax import streams
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
+from .mover import Move, Mover
 from .pilot import Step
-from .step import Move, Mover
 
 BLOCK = 256  # steps
 

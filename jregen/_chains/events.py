@@ -43,7 +43,12 @@ class Events(abc.ABC):
     # What each adds to the flattened state, where that is constant.
     shifts: Int[np.ndarray, "events coordinates"] | None = None
     are_random = False  # whether an event's effect takes further draws
-    are_endless = False  # whether they are known to reach infinitely many states
+    built_in: tuple[object, ...] | None = None  # a queue of `models`, and its arguments
+
+    @property
+    def are_endless(self) -> bool:
+        """Whether they are known to reach infinitely many states."""
+        return self.built_in is not None
 
     @abc.abstractmethod
     def rates(self, state: State, params: PyTree) -> Float64[Array, " events"]: ...

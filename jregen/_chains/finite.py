@@ -38,11 +38,7 @@ class FiniteChain(Chain):
     initial_index: int
     holding: str | None = None
     params: PyTree = None
-    _build: Callable[[PyTree], MatrixLike] | None = None
-
-    @property
-    def build(self) -> Callable[[PyTree], MatrixLike] | None:
-        return self._build
+    build: Callable[[PyTree], MatrixLike] | None = None
 
     @property
     def continuous(self) -> bool:

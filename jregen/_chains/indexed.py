@@ -12,10 +12,10 @@ from .._jax.loops import take
 from .._types import PyTree, State
 from .finite import FiniteChain
 from .jumps import JumpChain
+from .mover import Move
 from .parameters import as_parameters
 from .reward_slopes import in_jax
 from .rewards import Reward, Target, TransitionReward
-from .step import Move
 from .wide_rewards import wide_reward
 
 _MOST_SLOTS = 2**24  # states times the most moves from one

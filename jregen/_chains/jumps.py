@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from jaxtyping import Array
 
 from .._types import PyTree, State
-from .step import Move, StepChain
+from .mover import Move
+from .step import StepChain
 
 
 @dataclass(frozen=True, eq=False, repr=False)

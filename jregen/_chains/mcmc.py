@@ -19,10 +19,11 @@ from .._errors import InputWarning, ReliabilityWarning, warn
 from .._jax.loops import select
 from .._jax.settings import untraced
 from .._types import PyTree
+from .mover import Mover
 from .reentry import Reentry, Weigher, is_out_of_balance, tuned
 from .rewards import NamedRewards, Target
 from .settling import LANES, settle
-from .step import Mover, StepChain, cast_like, from_step
+from .step import StepChain, cast_like, from_step
 from .structures import flatten
 
 _LONGEST_CYCLE = 1000  # steps; the pilot cannot measure a longer one, and batch means cost less

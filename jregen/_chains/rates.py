@@ -17,8 +17,9 @@ from .._jax.settings import untraced
 from .._types import PyTree, State
 from .events import Events, UsersEvents, pick
 from .jumps import JumpChain
+from .mover import Move
 from .rewards import NamedRewards, Target, copy_rewards
-from .step import Level, Move
+from .step import Level
 
 
 class ByEvent(NamedTuple):

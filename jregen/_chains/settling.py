@@ -12,7 +12,7 @@ from .._errors import StepLimitError
 from .._jax import streams
 from .._types import PyTree, State
 from .blocks import BLOCK, BlockLanes, each_move
-from .step import Move, Mover
+from .mover import Move, Mover
 from .structures import flatten
 
 _SEED = streams.branch("settling")

@@ -1,11 +1,9 @@
 """A chain given by a JAX step function."""
 
-import copy
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +14,14 @@ from jaxtyping import Array, PyTreeDef
 from .._errors import Misstep, whole_number
 from .._jax.arrays import AnyArray
 from .._jax.settings import untraced
-from .._jax.tracing import Keyed, Traced, keyed, trace
+from .._jax.tracing import Keyed, keyed
 from .._types import PyTree, State
 from .chain import Chain
-from .pilot import Sample, StepPilot, first_moves, step_pilot
 from .rewards import NamedRewards, Reward, Target, copy_rewards
 
 # Of (key, state) or (key, state, params). In continuous time it also returns the duration.
 Step: TypeAlias = Callable[[Array, State], PyTree] | Callable[[Array, State, PyTree], PyTree]
 Level: TypeAlias = Callable[[State], int | np.integer | AnyArray]
-_Found = TypeVar("_Found")
-
-_KEPT_IN_BATCH = 2048  # sampled moves of each value's pilot
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,101 +145,6 @@ class BoundStep(NamedTuple):
     def __call__(self, word: Array, state: State, params: PyTree = None) -> PyTree:
         """Other `params` must have the shapes and types of the chain's."""
         return self.step(word, state, *(self.params if params is None else [params]))
-
-
-class Move(NamedTuple):
-    state: State
-    following: State
-    duration: Array
-    word: Array  # the random bits that made it
-    params: PyTree = None
-    event: Array | None = None  # where it was listed, and so has no such bits
-
-
-class Mover:
-    """A chain's step as it stands now, from (random bits, state) to (next state, duration).
-
-    Pilot runs are kept on the chain until its step or its parameters change.
-    """
-
-    is_fitted = False  # whether a plan holds more of these params' pilot than its return state
-    has_chosen = False  # whether a plan holds that state
-
-    def __init__(self, chain: StepChain) -> None:
-        self.chain, self.bound = chain, chain.bind(chain.step, chain.first)
-        version = (self.bound.step.traced.fingerprint(), _contents(self.params))
-        if vars(chain).get("_runs", {}).get("version") != version:
-            vars(chain)["_runs"] = {"version": version}
-        self._runs = vars(chain)["_runs"]
-        self._of_params: Traced | None = None  # the step for any params, if these are one of many
-
-    @property
-    def params(self) -> PyTree:
-        return self.bound.params[0] if self.bound.params else None
-
-    @property
-    def varies(self) -> bool:
-        """Whether a walk must take its params as an input."""
-        return self._of_params is not None
-
-    def each(self, values: Sequence[PyTree]) -> list["Mover"]:
-        """Movers at other params of the same types. The latest batch's pilots are kept."""
-        of_params = trace(self, np.uint64(0), self.chain.first, self.params)
-        earlier, self._runs["batch"] = self._runs.get("batch", {}), {}
-
-        def at(params: PyTree) -> Mover:
-            mover, key = copy.copy(self), _contents(params)
-            mover.bound, mover._of_params = self.bound._replace(params=(params,)), of_params
-            mover._runs = self._runs["batch"].setdefault(key, earlier.get(key, {}))
-            return mover
-
-        return list(map(at, values))
-
-    def __call__(self, word: Array, state: State, params: PyTree = None) -> tuple[State, Array]:
-        following, duration = self.chain.unpack(self.bound(word, state, params))
-        return cast_like(following, state), jnp.asarray(duration, jnp.float64)
-
-    @property
-    def pilot(self) -> StepPilot:
-        def run() -> StepPilot:
-            pilot = step_pilot(self.as_pytree(), self.chain.first)
-            thinned = lambda leaf: leaf[: _KEPT_IN_BATCH if self.varies else None].copy()
-            return pilot._replace(sample=jax.tree.map(thinned, pilot.sample))
-
-        return self.kept(step_pilot, run)
-
-    @property
-    def first_moves(self) -> Sample:
-        return self.kept(first_moves, lambda: first_moves(self.as_pytree(), self.chain.first))
-
-    def kept(self, key: Hashable, make: Callable[[], _Found]) -> _Found:
-        """Something costly that depends on this step and these params alone."""
-        if key not in self._runs:
-            with self.explaining():
-                self._runs[key] = make()
-        return self._runs[key]
-
-    @contextmanager
-    def explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except Misstep as fault:
-            params = self.params if fault.params is None else fault.params
-            raise ValueError(self.chain.complaint(fault.state, params) or str(fault)) from None
-
-    def as_pytree(self) -> Callable[[Array, State], tuple[State, Array]]:
-        """The step at these params, in a form that can enter a kernel."""
-        if self._of_params is None:
-            return trace(self, np.uint64(0), self.chain.first)
-        return jax.tree_util.Partial(_with_params, self._of_params, self.params)
-
-
-def _with_params(step: Traced, params: PyTree, word: Array, state: State) -> tuple[State, Array]:
-    return step.verbatim(word, state, params)
-
-
-def _contents(params: PyTree) -> tuple[bytes, ...]:
-    return tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
 
 
 def cast_like(state: State, like: State) -> State:

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .._chains.events import shown
+from .._chains.mover import Move, Mover
 from .._chains.pilot import Sample
 from .._chains.rewards import Reward
 from .._chains.settling import Settled, settle
-from .._chains.step import Move, Mover, StepChain
+from .._chains.step import StepChain
 from .._jax import streams
 from .._jax.tracing import trace
 from .._types import State

@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from .._chains.blocks import BlockLanes, each_move
 from .._chains.events import pick
+from .._chains.mover import Move
 from .._chains.rates import RateChain
 from .._chains.rewards import Reward
-from .._chains.step import Move, cast_like
+from .._chains.step import cast_like
 from .._chains.structures import flatten
 from .._jax import streams
 from .._jax.tracing import Traced, trace

@@ -14,9 +14,10 @@ from jaxtyping import Array
 from scipy import sparse
 
 from .._chains.finite import FiniteChain
+from .._chains.mover import Move, Mover
 from .._chains.moves import Moves
 from .._chains.rewards import EdgeReward, Reward
-from .._chains.step import Move, Mover, StepChain
+from .._chains.step import StepChain
 from .._chains.structures import Structure
 from .._chains.wide_rewards import wide_reward
 from .._jax import streams

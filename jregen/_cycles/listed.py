@@ -12,11 +12,11 @@ import numpy as np
 from .._chains.events import Outcomes, shown
 from .._chains.finite import FiniteChain, Scores
 from .._chains.listing import MOST_STATES, Listing, keys_of, list_states
+from .._chains.mover import Move, Mover
 from .._chains.moves import Moves
 from .._chains.rates import RateChain
 from .._chains.rewards import EdgeReward, Reward, Target, Vocabulary
 from .._chains.states import States
-from .._chains.step import Move, Mover
 from .._chains.structures import Structure
 from .._types import PyTree, State
 from .step_functions import predicate, step_reward

@@ -16,8 +16,9 @@ from typing import NamedTuple, cast
 
 from .._chains.chain import checked_chain
 from .._chains.finite import FiniteChain
+from .._chains.mover import Mover
 from .._chains.rewards import Reward, Target
-from .._chains.step import Mover, StepChain
+from .._chains.step import StepChain
 from .._chains.targets import find_target
 from .._logs.traces import Trace
 from .._types import State
@@ -27,7 +28,8 @@ from .discounting import DiscountedFiniteCycles, DiscountedRecordedCycles, Disco
 from .finite import FiniteCycles
 from .recorded import RecordedCycles
 from .step_functions import is_state
-from .steps import Step, StepCycles
+from .step_path import Step
+from .steps import StepCycles
 
 NEEDS_A_MODEL = (
     "Splitting, ImportanceSampling and independent=True need a model, not a recorded path: use "

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, PyTreeDef
 from numpy.typing import DTypeLike
 
+from .._chains.mover import Move
 from .._chains.parameters import as_parameters
 from .._chains.rates import ByEvent, RateChain
 from .._chains.rewards import ONE_NUMBER, Reward, Target, TransitionReward, branches
 from .._chains.states import plain
-from .._chains.step import Move, StepChain
+from .._chains.step import StepChain
 from .._chains.structures import Structure
 from .._errors import suggest
 from .._functions import check_arity, takes_params

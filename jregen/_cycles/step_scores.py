@@ -13,9 +13,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .._chains.jumps import JumpChain
+from .._chains.mover import Move, Mover
 from .._chains.parameters import as_parameters
 from .._chains.pilot import SEED
-from .._chains.step import Move, Mover, StepChain
+from .._chains.step import StepChain
 from .._jax import streams
 from .._jax.tracing import Keyed, Traced, keyed, trace
 from .._types import PyTree, State

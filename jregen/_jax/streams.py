@@ -19,7 +19,7 @@ from .arrays import SameArray
 from .logarithms import log_of_normal
 
 # Raise this with any change to the paths that a key gives: sweeps store it beside their results.
-SAMPLING_VERSION = 3
+SAMPLING_VERSION = 4
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2^64 over the golden ratio
 _SPLIT = np.uint64(0xD1B54A32D192ED03)  # keeps a key's children apart from its own draws

@@ -10,7 +10,8 @@ import numpy as np
 from .._chains.chain import Chain
 from .._chains.finite import FiniteChain
 from .._chains.matrices import rebuilt
-from .._chains.step import Mover, StepChain
+from .._chains.mover import Mover
+from .._chains.step import StepChain
 from .._chains.variants import Variants
 from .._cycles.sources import FiniteSource, StepSource
 from .._errors import StepLimitError

@@ -174,22 +174,26 @@ def _round(members: list[_Member], goal: Goal) -> list[_Member]:
         steps = min(needed[goes_on, term].max(), most)
         if not steps > 0:
             continue
-        lanes = _lane_count(pool, steps, len(members))
         if goal.cycles is None:
+            lanes = _lane_count(pool, steps, len(members))
             _grow(members, term, Budget(steps=int(np.ceil(steps / lanes))), lanes, steps)
-            continue
-        share = max(most / lengths[goes_on, term].max(), lanes)
-        counts = np.minimum(lacking[goes_on, term], int(share)).astype(int)
-        for count in np.unique(counts[counts > 0]):
-            lanes = int(
-                min(
-                    max(lanes, pool.least_lanes),
-                    max(count // (1 + 3 * pool.path.cycles.dependent), 1),
-                )
+        else:
+            share = max(most / lengths[goes_on, term].max(), pool.least_lanes)
+            _grow_exactly(
+                members, term, np.minimum(lacking[goes_on, term], share).astype(int), steps
             )
-            alike = [x for x, own in zip(members, counts, strict=True) if own == count]
-            _grow(alike, term, Budget(cycles=evenly(count, lanes)), lanes, steps)
     return members
+
+
+def _grow_exactly(members: list[_Member], term: int, counts: np.ndarray, steps: float) -> None:
+    """By those numbers of cycles."""
+    pool = members[0].pools[term]
+    wanted = max(_lane_count(pool, steps, len(members)), pool.least_lanes)
+    least_each = 4 if pool.path.cycles.dependent else 1  # a lane has to hold pairs of neighbours
+    for count in np.unique(counts[counts > 0]):
+        lanes = int(np.clip(count // least_each, 1, wanted))
+        alike = [x for x, own in zip(members, counts, strict=True) if own == count]
+        _grow(alike, term, Budget(cycles=evenly(count, lanes)), lanes, steps)
 
 
 def _lane_count(pool: Pool, steps: float, values: int) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._chains.blocks import each_move
 from .._chains.indexed import can_index
+from .._chains.mover import Move
 from .._chains.rates import RateChain
-from .._chains.step import Move
 from .._cycles.coins import SplitCycles
 from .._cycles.controls import pilot_lanes
 from .._cycles.cycles import Accrual

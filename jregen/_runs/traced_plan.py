@@ -10,8 +10,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from .._chains.mover import Mover
 from .._chains.parameters import as_parameters
-from .._chains.step import Mover, StepChain
+from .._chains.step import StepChain
 from .._chains.walks import StepWalk
 from .._cycles.sources import StepSource
 from .._cycles.step_scores import scores_of

@@ -5,8 +5,9 @@ No other part of a sweep reaches into the private side of the verbs and chains.
 
 from .._chains.finite import FiniteChain
 from .._chains.listing import TooManyStates
+from .._chains.mover import Mover
 from .._chains.rates import RateChain
-from .._chains.step import Mover, StepChain
+from .._chains.step import StepChain
 from .._cycles.listed import listed
 from .._cycles.sources import source_of
 from .._files.specs import Chain

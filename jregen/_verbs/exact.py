@@ -8,9 +8,9 @@ import numpy as np
 
 from .._chains.chain import Chain, checked_chain
 from .._chains.finite import FiniteChain
+from .._chains.mover import Mover
 from .._chains.rates import RateChain
 from .._chains.rewards import Reward
-from .._chains.step import Mover
 from .._cycles.listed import listed
 from .._exact.solution import Solution
 from .._jax.settings import own_settings, untraced

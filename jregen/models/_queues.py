@@ -43,8 +43,8 @@ def _require_stable(load: float | np.ndarray) -> None:
         )
 
 
-def _endless(chain: RateChain) -> RateChain:
-    chain.events.are_endless = True
+def _built_in(chain: RateChain, *origin: object) -> RateChain:
+    chain.events.built_in = origin
     return chain
 
 
@@ -81,18 +81,17 @@ def mmc(arrival: float, service: float = 1.0, servers: int = 1, *, levels: int =
     }
     _require_stable(arrival / (service * whole_number("servers", servers)))
     queue = _MMC(int(servers))
-    return _endless(
-        from_rates(
-            queue.rates,
-            [1, -1],
-            0,
-            params=params,
-            rewards={"customers": _itself, "queue": queue.waiting},
-            holding="sampled",
-            level=_itself,
-            levels=levels,
-        )
+    chain = from_rates(
+        queue.rates,
+        [1, -1],
+        0,
+        params=params,
+        rewards={"customers": _itself, "queue": queue.waiting},
+        holding="sampled",
+        level=_itself,
+        levels=levels,
     )
+    return _built_in(chain, "mmc", queue.servers)
 
 
 class _Lindley(eqx.Module):
@@ -273,4 +272,4 @@ def jackson(arrivals: npt.ArrayLike, services: npt.ArrayLike, routing: MatrixLik
         rewards={"customers": _total},
         holding="sampled",
     )
-    return _endless(network)
+    return _built_in(network, "jackson", arrivals, services, routing)

@@ -8,7 +8,7 @@ from helpers import quiet
 
 import jregen as jg
 from jregen._chains import pilot
-from jregen._chains.step import Mover
+from jregen._chains.mover import Mover
 from jregen._jax import kernels
 from jregen._jax.policy import ACCELERATOR, tracing_for
 from jregen._jax.tracing import trace

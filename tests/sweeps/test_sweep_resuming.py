@@ -19,6 +19,7 @@ from jregen._jax import streams
 from jregen._sweeps import cells, choices, planning, tasks
 from jregen._sweeps.config import read_config
 from jregen._sweeps.format_1 import finite_pilot, step_pilot
+from jregen._sweeps.format_1.step_pilot import most_visited
 from jregen._sweeps.manifest import Choices
 from jregen._sweeps.store import Store
 
@@ -234,3 +235,11 @@ def test_a_pytree_state_survives_json(state):
 def test_a_label_survives_json(label):
     chain = jg.dtmc(np.full((2, 2), 0.5), states=["other", label])
     assert through_json(chain, choices._label_as_json(chain, 1)) == label
+
+
+@pytest.mark.slow
+def test_built_in_queues_keep_the_return_states_of_format_1():
+    """Ties between states, as commit 4855664 broke them."""
+    found = [most_visited(jg.models.mmc(load, servers=60))[0] for load in (20, 25, 30, 35)]
+    network = jg.models.jackson([0.8, 0, 0], [1, 1, 1], np.eye(3, k=1))
+    assert [*map(int, found), *most_visited(network)[0].tolist()] == [20, 25, 29, 34, 1, 1, 1]

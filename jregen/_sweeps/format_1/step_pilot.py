@@ -16,6 +16,7 @@ from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PyTree
 
 from .common import SEED, drifts
+from .queues import as_it_was
 
 if TYPE_CHECKING:
     from ..._chains.step import StepChain
@@ -30,7 +31,7 @@ _GAMMA, _SPLIT = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
 def most_visited(chain: "StepChain") -> tuple[PyTree, str]:
     """The return state, and the name of the default method for second moments."""
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-        state, recurring = _pilot(*_mover(chain))
+        state, recurring = _pilot(*_mover(as_it_was(chain)))
         level = -1 if chain.level is None else int(chain.level(jax.tree.map(jnp.asarray, state)))
     if 0 <= level < chain.levels:
         return state, "permuted"

@@ -1,0 +1,173 @@
+"""A step model's walk, with a chosen regeneration."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._chains.jumps import JumpChain
+from .._chains.mover import Move, Mover
+from .._chains.pilot import Sample, StepPilot
+from .._chains.rates import RateChain
+from .._chains.rewards import Target
+from .._chains.step import StepChain
+from .._chains.walks import StepWalk
+from .._errors import NoReturnState, StepLimitError
+from .._jax.loops import select
+from .._jax.tracing import trace
+from .._tallies.probes import Probe, Signal
+from .._types import PyTree, State
+from . import traps
+from .cycles import (
+    SimulatedCycles,
+)
+from .step_functions import (
+    OfState,
+    is_state,
+    predicate,
+    same,
+    scalar,
+)
+
+Observer: TypeAlias = Callable[[Move], Array]
+Step: TypeAlias = Callable[[Array, State, PyTree], tuple[State, Array]]  # of bits, state and params
+
+
+class StepPath(SimulatedCycles):
+    """A move into `restart` goes to the start instead. `proposal` replaces the model's step, and
+    its log likelihood ratio takes the place of the duration.
+
+    With `exactly`, only the start itself is a regeneration, whatever its level. `dependent` takes
+    the later cut of sources.py.
+    """
+
+    patience = 10**6  # a lane takes seconds over these
+    is_unbounded = True
+
+    def __init__(
+        self,
+        chain: StepChain,
+        mover: Mover,
+        start: State,
+        restart: Target | None = None,
+        proposal: Step | None = None,
+        exactly: bool = False,
+        dependent: bool = False,
+    ) -> None:
+        self.chain, self.mover, self._proposal = chain, mover, proposal
+        self.params, self.continuous, self.dependent = chain.params, chain.continuous, dependent
+        self.expected_holding = isinstance(chain, JumpChain) and chain.holding == "expected"
+        self._observers: list[Observer] = []
+        self._pilot: StepPilot | None = None  # only if it chose the start
+        marker = start if callable(start) and not is_state(chain, start) else None
+        marker = chain.regenerates if start is None else marker
+        self._first = chain.first if marker is not None else self._return_state(start)
+        self.origin = jax.tree.map(jnp.asarray, self._first)
+        self._level = -1
+        if chain.level is not None and not exactly:
+            self._level = int(np.asarray(chain.level(self.origin)))
+        self.on_sets = marker is not None or self._level >= 0
+        self._at_start = self._regeneration_test(marker)
+        begins_outside = marker is not None and not self._at_start(self.origin)
+        is_shown = chain.has_real_start and not begins_outside
+        self.start = None if not is_shown else jax.tree.map(lambda x: x.tolist(), self._first)
+        self.delayed = begins_outside or dependent
+        self._goal = None if restart is None else predicate(chain, restart)
+        self.regenerates = self.signal(self._ends_cycle)
+
+    def _return_state(self, start: State) -> State:
+        if start is not None:
+            return self.chain.conform(start, "start")
+        self.mover.has_chosen = True
+        self._pilot = pilot = self.mover.pilot
+        if not pilot.share.size:
+            raise NoReturnState(
+                "No state recurred in a pilot run, so there is no return state; staying put, as "
+                "a Metropolis kernel does, is no return. If the model regenerates on a set of "
+                "states, pass from_step(..., regenerates=predicate); if one state recurs rarely, "
+                "pass it as start. Otherwise use method=BatchMeans()."
+            )
+        self.leaving = pilot.leaving if pilot.share[0] < 1 else 1.0
+        return pilot.state(0)
+
+    def _regeneration_test(self, marker: Callable[[State], object] | None) -> OfState:
+        if marker is not None:
+            return scalar(self.chain, marker, "The regeneration predicate", bool)
+        if not self.on_sets:
+            return lambda state: same(state, self.origin)
+        level = jnp.asarray(self._level)  # an array, so that another level does not recompile
+        return lambda state: self._level_of(state) == level
+
+    def _ends_cycle(self, move: Move) -> Array:
+        at_start = self._at_start(move.state if self.dependent else move.following)
+        restarts = self._restarts(move)
+        return at_start if restarts is None else at_start | restarts
+
+    def _allows(self, move: Move) -> Array | bool:
+        return True
+
+    def _restarts(self, move: Move) -> Array | None:
+        return None if self._goal is None else self._goal(move.following, move.params)
+
+    def signal(self, observer: Observer, shape: tuple[int, ...] = ()) -> Probe:
+        self._observers.append(observer)
+        return Signal(len(self._observers) - 1, shape)
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return self.mover.explaining()
+
+    def walk(self) -> StepWalk:
+        step = self._proposal or self.mover
+
+        def observed(word: Array, carry: tuple[State, Array, PyTree]) -> tuple[PyTree, list[Array]]:
+            state, sound, own = carry
+            params = self.mover.params if own is None else own
+            following, duration = step(word, state, params)
+            move = Move(state, following, duration, word, params)
+            signals = [observe(move) for observe in self._observers]
+            sound &= (duration < np.inf) & ((duration >= 0) | (self._proposal is not None))
+            sound &= self._allows(move)
+            for leaf in jax.tree.leaves(following):
+                sound &= (leaf == leaf).all()
+            if (restarts := self._restarts(move)) is not None:
+                following = select(restarts, self.origin, following)
+            return (following, sound, own), signals
+
+        carry = self._first, np.True_, self.mover.params if self.mover.varies else None
+        return StepWalk(trace(observed, np.uint64(0), carry), self._first)
+
+    @property
+    def mean_steps(self) -> float:
+        return 1.0 if self._pilot is None else 1 / self._pilot.share[0]
+
+    def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
+        absence = None if self._pilot is None else self._pilot.absence
+        return traps.in_step_model(absence, longest, carriers) or self._rare_stays(steps)
+
+    def _rare_stays(self, steps: float) -> str | None:
+        chain, mover = self.chain, self.mover
+        if not (isinstance(chain, RateChain) and chain.continuous and self._pilot is not None):
+            return None
+        if chain.events.are_endless or chain.events.count > traps.MOST_EVENTS or mover.varies:
+            return None
+        find = lambda: traps.rare_stays(chain, mover.params, self.sample)
+        return traps.in_rate_chain(mover.kept(traps.rare_stays, find), steps)
+
+    def starts_in(self, target: Target) -> bool:
+        return bool(predicate(self.chain, target)(self.origin, self.mover.params))
+
+    @property
+    def sample(self) -> Sample:
+        """Moves that are typical, if a pilot run can find such."""
+        try:
+            return self.mover.pilot.sample
+        except StepLimitError:  # a model with its own regenerations may hold a counter
+            return self.mover.first_moves
+
+    def _level_of(self, state: State) -> Array:
+        assert self.chain.level is not None
+        return scalar(self.chain, self.chain.level, "level", np.int32)(state)

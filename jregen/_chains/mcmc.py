@@ -20,7 +20,7 @@ from .._jax.loops import select
 from .._jax.settings import untraced
 from .._types import PyTree
 from .mover import Mover
-from .reentry import Reentry, Weigher, is_out_of_balance, tuned
+from .reentry import Reentry, Weigher, is_out_of_balance, strays, tuned
 from .rewards import NamedRewards, Target
 from .settling import LANES, settle
 from .step import StepChain, cast_like, from_step
@@ -112,20 +112,24 @@ def from_mcmc(
         target = Weigher(logdensity, Reentry.fitted(np.concatenate(points)), plain.first)
         each = lambda function, rows: np.asarray(jax.jit(jax.vmap(jax.vmap(function)))(rows))
         keys = jax.random.split(jax.random.key(0), points.shape[:2])
-        weights = (
-            each(target.log_weight, half(1)),
-            each(lambda x: target.log_weight(target.proposal(x)), keys),
-        )
+        proposals = jax.jit(jax.vmap(jax.vmap(target.proposal)))(keys)
+        weights = each(target.log_weight, half(1)), each(target.log_weight, proposals)
         is_wrong = is_out_of_balance(target, by_lane)
     if not np.isfinite(weights[0]).all():
         raise ValueError("The kernel went where logdensity is not finite, so it does not keep it.")
-    if is_wrong:
+    log_mass, steps = tuned(*map(np.ravel, weights))
+    chances = np.exp(np.minimum(weights[1].ravel() - log_mass, 0))
+    if is_wrong or strays(
+        np.concatenate(np.asarray(flatten(proposals, 2))),
+        chances,
+        np.asarray(flatten(settled.states, 1)),
+    ):
         warn(
-            "The kernel's draws do not follow logdensity, so the results will follow neither. Pass "
-            "the density that the kernel was built on, and a kernel with a Metropolis correction.",
+            "The kernel's draws do not follow logdensity, so the results will follow neither. It "
+            "must be the kernel's own density, and -inf wherever the kernel cannot go. For an "
+            "unadjusted kernel, or one on a simplex or a sphere, use from_step.",
             ReliabilityWarning,
         )
-    log_mass, steps = tuned(*map(np.ravel, weights))
     if steps > _LONGEST_CYCLE:
         warn(
             f"A cycle would take over {_LONGEST_CYCLE:,} steps, since a normal law fits this "

@@ -15,6 +15,7 @@ from .step import cast_like
 from .structures import Structure, flatten
 
 _MOST_CORRELATED = 100  # dimensions; beyond them φ has independent coordinates
+_STRAYING, _LEAST_STRAYS = 0.005, 12  # the range of 8,000 draws misses a twentieth of that share
 _MOST_SHIFTS = 16
 _SURE = 5.5  # standard errors
 
@@ -103,3 +104,10 @@ def is_out_of_balance(weigher: Weigher, positions: PyTree) -> bool:
     by_lane = np.asarray(jax.lax.map(jax.vmap(imbalance), positions)).mean(axis=0)
     errors = by_lane.std(axis=0, ddof=1) / np.sqrt(len(by_lane))
     return bool((np.abs(by_lane.mean(axis=0)) > np.maximum(_SURE * errors, 0.005)).any())
+
+
+def strays(proposals: np.ndarray, chances: np.ndarray, points: np.ndarray) -> bool:
+    """Whether re-entry, which takes the `proposals` with those `chances`, often goes beyond the
+    range of a coordinate of the kernel's own `points`."""
+    is_beyond = (proposals < points.min(axis=0)) | (proposals > points.max(axis=0))
+    return bool((chances @ is_beyond > max(_STRAYING * chances.sum(), _LEAST_STRAYS)).any())

@@ -2,7 +2,8 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import SupportsInt
 
@@ -99,6 +100,15 @@ class States:
         more = f", ... ({len(indices):,} states)" if len(indices) > _MOST_SHOWN else ""
         return "{" + shown + more + "}"
 
+    @contextmanager
+    def explaining_rows(self) -> Iterator[None]:
+        try:
+            yield
+        except TypeError as error:
+            if "tuple indices" not in str(error) or not self.column_hint:
+                raise
+            raise ValueError(f"{self.column_hint} Read a column as state.name.") from error
+
     def evaluate(self, function: Callable[..., object], *indices: np.ndarray) -> np.ndarray:
         """`function` of the labels at `indices`, as floats."""
         labels = self.labels if self.numbers is None else self.numbers
@@ -115,7 +125,7 @@ class States:
 
         count = indices[0].size
         check_arity(function, len(indices))
-        with own_settings(), np.errstate(all="ignore"):
+        with own_settings(), np.errstate(all="ignore"), self.explaining_rows():
             check_pure("A reward", function, lambda: one_by_one([0]).tobytes(), False)
             if self.numbers is not None and count > _ONE_BY_ONE:
                 # One call on all states, trusted only if it agrees with single calls.

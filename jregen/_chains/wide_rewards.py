@@ -104,7 +104,7 @@ def _evaluate(
     labels, count = states.labels if states.numbers is None else states.numbers, indices[0].size
     call = lambda row: function(*(labels[index[row]] for index in indices))
     check_arity(function, len(indices))
-    with own_settings(), np.errstate(all="ignore"):
+    with own_settings(), np.errstate(all="ignore"), states.explaining_rows():
         if (structure := Structure.of_reward(call(0))) is None:
             return None
 

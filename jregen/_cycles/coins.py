@@ -23,6 +23,7 @@ from .step_scores import evaluate_on
 from .steps import StepCycles, StepFeature
 
 _ROUNDING = 1e-6  # a ratio of densities in single precision may pass 1 by this
+_LEAST_MEMORY = 16  # steps; an alternating chain remembers for longer than its averages show
 _BATCH_MEMORIES = 32  # in a mean batch; a variance constant is then biased by under 0.1%
 
 
@@ -98,7 +99,7 @@ class BatchCycles(StepCycles):
 
     @property
     def mean_steps(self) -> float:
-        return _BATCH_MEMORIES * self.settled.memory if self.dependent else 1.0
+        return _BATCH_MEMORIES * max(self.settled.memory, _LEAST_MEMORY) if self.dependent else 1.0
 
     def independent(self, cycles: float) -> float:
         return cycles if self.dependent else cycles / self.settled.memory
@@ -116,10 +117,14 @@ class BatchCycles(StepCycles):
     def accrual(
         self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
     ) -> Accrual:
-        accrual = super().accrual(reward, centre, above, wide)
-        assert isinstance(feature := accrual.feature.blended(), StepFeature)
+        feature = super().accrual(reward, False, above, wide).feature.blended()
+        assert isinstance(feature, StepFeature)
         self._watched.append(feature.observer)
-        return accrual
+        return super().accrual(reward, centre, above, wide)
+
+    @property
+    def _typical(self) -> State:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), self._settle().states)
 
     def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
         self.accrual(reward, centre=True)

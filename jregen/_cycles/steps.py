@@ -86,7 +86,7 @@ class StepCycles(StepPath):
         self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
     ) -> Accrual:
         rate, lump, structure, *_ = self.reward(reward, above, wide)
-        offset = rate(self.origin, self.mover.params) * centre
+        offset = rate(self._typical if centre else self.origin, self.mover.params) * centre
 
         held = lambda move: (rate(self._paid(move), move.params) - offset) * self._exposure(move)
         earned = held if lump is None else lambda move: held(move) + self._worth(move, lump(move))
@@ -100,6 +100,11 @@ class StepCycles(StepPath):
 
             is_constant = constant_entries(trace(unweighted, *[self._first] * 2, np.uint64(0)))
         return Accrual(feature, np.asarray(offset)[()], 1.0, is_constant, structure)
+
+    @property
+    def _typical(self) -> State:
+        """A state whose reward is near the others', so that centring on it saves their digits."""
+        return self.origin
 
     def _exposure(self, move: Move) -> Array:
         """The time for which a move earns a rate."""

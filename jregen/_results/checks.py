@@ -28,11 +28,26 @@ COARSE = (
     "The quantile lies in a bin that holds many different values, so it is only a guess within "
     "that bin. The pilot run did not foresee it: begin the chain in a typical state."
 )
-MANY_BATCHES = 12  # carriers of a variance; with fewer, a mean is far from normal
 STILL_DRIFTING = (
-    "The lanes have not forgotten their start: what they measured differs from what they saw in "
-    "their warm-up. The model changes more slowly than a pilot run showed. Begin it in a more "
-    "typical state, or run far longer."
+    "The lanes have not forgotten their start: the two halves of their run differ, or are tied to "
+    "each other. The model changes more slowly than a pilot run showed. Begin it in a more typical "
+    "state, or run far longer."
+)
+HEAVY_BATCHES = (
+    "A few batches dominate the variance, so the interval may be far too narrow. What is measured "
+    "is rare, changes slowly, or has a tail too heavy for a variance. Run much longer."
+)
+SHORT_BATCHES = (
+    "Neighbouring batches are correlated, so error bars and variance constants are too small. Make "
+    "the replications longer."
+)
+SHORT_PATHS = (
+    "The paths are hardly longer than their memory, so they may not have forgotten their start. "
+    "Record fewer, longer paths."
+)
+TIED_PATHS = (
+    "Neighbouring paths are correlated, but must be independent. If the array has a column for "
+    "each path, pass its transpose."
 )
 CORRELATED = (
     "Successive cycles are correlated, so they do not start at true regenerations and the result "
@@ -100,3 +115,12 @@ def is_off_centre(scores: Float64[np.ndarray, "groups parameters"], steps: int) 
     total = np.abs(scores.sum(axis=0))
     is_clear = total > (_SURE + 0.5) * np.sqrt((scores**2).sum(axis=0))
     return bool((is_clear & (total > 1e-9 * steps)).any())
+
+
+def are_batches_short(deviations: Float64[np.ndarray, "runs batches entries"]) -> bool:
+    """Whether neighbours within a run correlate enough to hide a tenth of the variance."""
+    with np.errstate(all="ignore"):
+        lagged = (deviations[:, 1:] * deviations[:, :-1]).sum(axis=1) / (deviations**2).sum(axis=1)
+    runs, batches = deviations.shape[:2]
+    excess = np.nan_to_num(lagged + 1 / batches).mean(axis=0)  # centring takes away that much
+    return bool((excess > max(0.05, _SURE / np.sqrt(runs * batches))).any())

@@ -19,16 +19,19 @@ from .._estimator import Estimator
 from .._jax import kernels, streams
 from .._results import checks
 from .._results.draft import Draft
+from .._statistics.evaluation import Evaluation
 from .._tallies.clock import Budget, Clock
 from .._tallies.columns import Table
 from .._types import PyTree, State
 from .pool import TABLE_BYTES, OutOfSteps, Pool, evaluate_groups
+from .saved import Pooled
 
 _GROUPS = 128
 _SLOW_WARM_UP = 2**14  # steps; past this, half the groups halve the least that a run costs
 _LANES_A_WARM_UP = 256  # for each warm-up's length that a lane goes on to measure
 _MOST_CPU_LANES, _MOST_WIDE_LANES = 1024, 2**17
 _LEAST_BATCHES = 8  # in a round of a lane that is cut into batches; its last is left out
+_LEAST_SHARERS = 3  # lanes, in effect
 _SURE = 5  # standard errors
 
 
@@ -36,7 +39,7 @@ class Ends(NamedTuple):
     """Users pickle these with their estimates."""
 
     states: State
-    warm_up: tuple[list[Table], np.ndarray]  # its tables and its cycles, by group
+    earlier: Pooled | None  # what they had measured about half-way
 
 
 @jax.tree_util.Partial
@@ -66,8 +69,8 @@ class LanePool(Pool):
         """Measure about that many more steps."""
         held, model = self.held, self._model
         warm_up = max(self.warm_up, model.settled.warm_up)
-        ends = held.ends or Ends(None, ([], np.zeros(0)))
-        old = len(jax.tree.leaves(ends.states)[0]) if held.ends else 0
+        states, earlier = held.ends or Ends(None, None)
+        old = len(jax.tree.leaves(states)[0]) if held.ends else 0
         lanes = max(old, self._lanes_for(held.steps + steps, warm_up))
         length = max(int(np.ceil(steps / lanes)), 1)
         if model.dependent:
@@ -76,18 +79,20 @@ class LanePool(Pool):
             lanes, length = old, int(np.ceil(length * lanes / old))
             if lanes * length > room:
                 raise OutOfSteps
-        used, states = held.lanes, ends.states
         if lanes > old:
-            seeds = streams.lane_seeds(self.path.seed, used, lanes - old)
-            clock, (tables, fresh) = self._advance(seeds, model.starts(seeds), warm_up)
-            states = fresh if not old else jax.tree.map(lambda *x: np.concatenate(x), states, fresh)
-            early = ends.warm_up if old else jax.tree.map(self._grouped, (tables, clock.cycles))
-            used, ends = used + seeds.size, ends._replace(warm_up=early)
-        seeds = streams.lane_seeds(self.path.seed, used, lanes)
-        clock, (tables, states) = self._advance(seeds, states, length)
-        self.held = self.added(clock, tables)._replace(
-            lanes=used + lanes, ends=Ends(states, ends.warm_up)
-        )
+            seeds = streams.lane_seeds(self.path.seed, held.lanes, lanes - old)
+            fresh = self._advance(seeds, model.starts(seeds), warm_up)[1][1]
+            states = jax.tree.map(lambda *x: np.concatenate(x), states, fresh) if old else fresh
+            held = held._replace(lanes=held.lanes + seeds.size)
+        # A round that is most of the run stops half-way, for the check of the lanes' memory.
+        halves = not model.dependent and length >= 2 * warm_up and lanes * length > held.steps
+        for part in [length // 2, length - length // 2] if halves else [length]:
+            if halves or earlier is None:
+                earlier = held._replace(ends=None) if held.steps >= lanes * warm_up else None
+            seeds = streams.lane_seeds(self.path.seed, held.lanes, lanes)
+            clock, (tables, states) = self._advance(seeds, states, part)
+            held = held.with_lanes(clock, tables)
+        self.held = held._replace(ends=Ends(states, earlier))
 
     def _lanes_for(self, steps: float, warm_up: int) -> int:
         least_length = max(warm_up, _LEAST_BATCHES * self._model.mean_steps)
@@ -117,21 +122,34 @@ class LanePool(Pool):
         drafts, held = super().drafts(), self.held
         if self._model.dependent:
             return drafts
-        early = kernels.call(
-            evaluate_groups, self._device, self.path.evaluators, *held.ends.warm_up
+        lanes = len(jax.tree.leaves(held.ends.states)[0])
+        doubts = (checks.STILL_DRIFTING,) * self._remembers(held.ends.earlier, lanes)
+        return {x: y._replace(cycles=lanes, doubts=doubts + y.doubts) for x, y in drafts.items()}
+
+    def _remembers(self, earlier: Pooled | None, lanes: int) -> bool:
+        """Whether the run's two halves, each longer than the warm-up, are tied or differ."""
+        held = self.held
+        if earlier is None or held.steps - earlier.steps < lanes * self._model.settled.warm_up:
+            return False
+        earlier = earlier.merged(held.cycles.size)
+        first = earlier.groups, earlier.cycles
+        second = jax.tree.map(np.subtract, (held.groups, held.cycles), first)
+        evaluate = lambda half: kernels.call(
+            evaluate_groups, self._device, self.path.evaluators, *half
         )
-        lanes, found = len(jax.tree.leaves(held.ends.states)[0]), {}
-        for (estimator, draft), first in zip(drafts.items(), early, strict=True):
-            gap = np.abs(first.value * estimator.scale + estimator.offset - draft.value)
-            error = np.hypot(first.stderr * estimator.scale, draft.stderr)
-            has_moved = (
-                (gap > _SURE * error)
-                & (first.carriers.reshape(gap.shape) >= checks.MANY_BATCHES)
-                & (first.stderr > 0)
-            )
-            doubts = draft.doubts + (checks.STILL_DRIFTING,) * bool(has_moved.any())
-            found[estimator] = draft._replace(cycles=lanes, doubts=doubts)
-        return found
+        return any(map(_are_tied, evaluate(first), evaluate(second)))
+
+
+def _are_tied(first: Evaluation, second: Evaluation) -> bool:
+    before, after = np.asarray(first.deviations), np.asarray(second.deviations)
+    with np.errstate(all="ignore"):
+        products = before * after / np.linalg.norm(before, axis=0) / np.linalg.norm(after, axis=0)
+        # One long excursion across the middle is no memory.
+        is_shared = products.sum(axis=0) ** 2 > _LEAST_SHARERS * (products**2).sum(axis=0)
+        is_tied = is_shared & (products.sum(axis=0) * np.sqrt(len(products)) > _SURE - 0.5)
+        gap = np.abs(first.value - second.value) / np.hypot(first.stderr, second.stderr)
+    has_moved = (np.ravel(gap) > _SURE) & (np.ravel(first.stderr * second.stderr) > 0)
+    return bool((is_tied | (has_moved & (second.carriers >= _LEAST_SHARERS**2))).any())
 
 
 def pool_kind(cycles: object) -> type[Pool]:

@@ -152,18 +152,7 @@ class Pool:
 
     def add(self, clock: Clock, tables: list[Table]) -> None:
         """The results of its next lanes."""
-        self.held = self.added(clock, tables)
-
-    def added(self, clock: Clock, tables: list[Table]) -> Pooled:
-        held, (added, counted) = self.held, jax.tree.map(self._grouped, (tables, clock.cycles))
-        return Pooled(
-            held.fingerprint,
-            jax.tree.map(np.add, held.groups, added) if held.groups else added,
-            held.cycles + counted,
-            held.steps + int(clock.steps_in_cycles.sum()),
-            max(held.longest, int(clock.longest.max())),
-            held.lanes + clock.cycles.size,
-        )
+        self.held = self.held.with_lanes(clock, tables)
 
     def _shared_out(self, cycles: int, lanes: int, has_reserve: bool) -> np.ndarray:
         """Each lane's cycles. A reserve of as many again can spare a further round."""
@@ -193,11 +182,3 @@ class Pool:
     @cached_property
     def _leaping(self) -> Program:
         return host.leaping(self.path.program, self._engine)
-
-    def _grouped(self, by_lane: np.ndarray) -> np.ndarray:
-        groups = self.held.cycles.size
-        total = np.zeros((groups, *by_lane.shape[1:]))
-        for low in range(0, len(by_lane), groups):
-            part = by_lane[low : low + groups]
-            total[: len(part)] += part
-        return np.roll(total, self.held.lanes, axis=0)

@@ -9,11 +9,12 @@ from .._cycles.sources import RecordedSource
 from .._measures.measure import Measure
 from .._methods.batch_means import BatchMeans
 from .._results import checks
-from .._results.draft import Draft
+from .._results.draft import FEW, Draft
 
 _LEAST_STEPS = 500  # a shorter record keeps the regenerative method, and its warnings
 _LONG_CYCLE = 50  # steps, around a typical step
 _BATCHES_A_CYCLE = 2
+_LEAST_BATCH = 2  # steps, which independent draws get
 
 
 def batch_draft(measure: Measure, series: Series) -> Draft:
@@ -29,6 +30,12 @@ def batch_draft(measure: Measure, series: Series) -> Draft:
     is_heavy = (
         found.levels is None and checks.heavy_tails(spread.deviations, spread.batches, 1).any()
     )
+    length = found.steps / len(spread.totals)
+    doubts = {
+        checks.HEAVY_BATCHES: is_heavy,
+        checks.SHORT_PATHS: spread.batches >= FEW and spread.batch > max(length / 4, _LEAST_BATCH),
+        checks.TIED_PATHS: checks.are_serially_correlated(spread.totals[:, 0], 0),
+    }
     return Draft(
         value=found.value,
         stderr=found.stderr,
@@ -44,7 +51,7 @@ def batch_draft(measure: Measure, series: Series) -> Draft:
         is_entrywise=is_wide,
         levels=found.levels if is_wide else None,
         deviations=spread.deviations if is_wide else None,
-        doubts=(checks.HEAVY_TAIL,) * bool(is_heavy),
+        doubts=tuple(text for text, applies in doubts.items() if applies),
     )
 
 

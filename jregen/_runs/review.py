@@ -41,6 +41,9 @@ def reviewed_drafts(
             faults.append(checks.BIASED_SCORE)
         if np.any(evaluated[estimator].is_coarse & (draft.by_entry.evidence.min() >= FEW)):
             faults.append(checks.COARSE)
+        rows = draft.deviations if estimator.method.takes_batches else None
+        if rows is not None and rows.ndim == 3 and checks.are_batches_short(rows):
+            doubts.append(checks.SHORT_BATCHES)
         if _can_judge_tail(estimator, draft, own, by_group):
             influences = np.reshape(own.get(INFLUENCE, draft.value), (by_group.size, -1))
             degree = estimator.statistic.degree
@@ -81,7 +84,7 @@ def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: in
         return []
     if draft.is_entrywise and draft.structure is not None:
         return [f"In {draft.structure.describe(is_heavy)}: {checks.RARE_OR_HEAVY}"]
-    return [checks.HEAVY_TAIL]
+    return [checks.HEAVY_BATCHES if draft.method.takes_batches else checks.HEAVY_TAIL]
 
 
 def review_record(

@@ -12,6 +12,8 @@ import numpy as np
 from .._errors import InputWarning, warn
 from .._jax.tracing import CALLS_BACK
 from .._results.estimate import Estimate
+from .._tallies.clock import Clock
+from .._tallies.columns import Table
 from .._types import PyTree
 
 _KEPT_BYTES = 2**21  # of tables; past this, groups are merged
@@ -27,7 +29,25 @@ class Pooled(NamedTuple):
     steps: int = 0  # in those cycles
     longest: int = 0
     lanes: int = 0  # the random streams that have been used
-    ends: PyTree = None  # for batch means: the lanes' last states, and their warm-up's own pool
+    ends: PyTree = None  # for batch means: what the lanes go on from
+
+    def with_lanes(self, clock: Clock, tables: list[Table]) -> "Pooled":
+        added, counted = jax.tree.map(self._grouped, (tables, clock.cycles))
+        return self._replace(
+            groups=jax.tree.map(np.add, self.groups, added) if self.groups else added,
+            cycles=self.cycles + counted,
+            steps=self.steps + int(clock.steps_in_cycles.sum()),
+            longest=max(self.longest, int(clock.longest.max())),
+            lanes=self.lanes + clock.cycles.size,
+        )
+
+    def _grouped(self, by_lane: np.ndarray) -> np.ndarray:
+        groups = self.cycles.size
+        total = np.zeros((groups, *by_lane.shape[1:]))
+        for low in range(0, len(by_lane), groups):
+            part = by_lane[low : low + groups]
+            total[: len(part)] += part
+        return np.roll(total, self.lanes, axis=0)
 
     def merged(self, count: int) -> "Pooled":
         """Into that many groups, which must divide their number."""

@@ -22,6 +22,7 @@ class LongRun(NamedTuple):
     variance: np.ndarray  # of each total
     batch: int
     batches: float  # that the series would hold without overlap
+    totals: np.ndarray  # (chains, entries)
 
     @property
     def freedom(self) -> float:
@@ -82,4 +83,5 @@ def long_run(series: Sequence[np.ndarray]) -> LongRun:
     variance = np.maximum(_flat_top(sums, batch), plain / 8) / max(1 - reach / steps, 0.25)
     size = max(4 * batch, -(-steps // _MOST_ROWS))
     rows = np.vstack([np.add.reduceat(x, np.arange(0, len(x), size)) for x in series])
-    return LongRun(rows, variance, batch, steps / min(batch, max(map(len, series))))
+    totals = np.array([x.sum(axis=0) for x in series])
+    return LongRun(rows, variance, batch, steps / min(batch, max(map(len, series))), totals)

@@ -110,3 +110,10 @@ def test_long_cycles_leave_the_kernel_as_it_is():
 def test_bad_kernels_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         jg.from_mcmc(*arguments)
+
+
+@pytest.mark.slow
+def test_a_support_that_the_density_leaves_out_warns():
+    draw = lambda key, x: 2 + jax.random.truncated_normal(key, -2, 10)
+    with pytest.warns(jg.ReliabilityWarning, match="-inf wherever"):
+        jg.from_mcmc(draw, lambda x: -((x - 2) ** 2) / 2, 1.0)

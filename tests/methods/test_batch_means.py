@@ -69,12 +69,20 @@ def test_lanes_that_settle_in_different_wells_warn():
 
 @pytest.mark.slow
 def test_a_slow_change_that_the_pilot_misses_warns():
-    def step(key, x):
-        leak, noise = jax.random.uniform(key, (2,))
-        return noise + ((x > 1) | (leak < 1e-6))
+    def step(key, state):
+        (well, noise), (first, second) = state, jax.random.split(key)
+        leaks = jax.random.uniform(first) < jnp.where(well, 9e-5, 3e-5)
+        return well ^ leaks, 0.5 * noise + jax.random.normal(second)
 
-    with pytest.warns(jg.ReliabilityWarning, match="not forgotten their start"):
-        jg.estimate(jg.from_step(step, 0.0), jg.Mean(itself), key=0, steps=3e8)
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(jg.from_step(step, (False, 0.0)), jg.Mean(sum), key=0, steps=1e6)
+    assert "not forgotten their start" in str(caught[0].message)
+
+
+@pytest.mark.slow
+def test_a_far_start_costs_a_variance_constant_no_digits():
+    chain = models.autoregression(-0.9, deviations_out=1e7)
+    assert agrees(jg.estimate(chain, jg.VarianceConstant(itself), key=0, steps=2e7), 1 / 1.9**2)
 
 
 @pytest.mark.slow
@@ -113,6 +121,10 @@ def test_replications_share_their_paths_with_the_regenerative_methods():
 def test_replications_need_no_cycles():
     runs = jg.replicate(NOISE, jg.Mean(jnp.square, BATCHES), key=0, steps=2000, replications=400)
     assert mean_agrees(runs.value, 1 / 0.19)
+    with pytest.warns(jg.ReliabilityWarning, match="Neighbouring batches"):
+        jg.replicate(
+            NOISE, jg.Mean(itself, BATCHES), key=0, steps=500, replications=400, stderr=True
+        )
 
 
 @given(st.floats(-0.9, 0.9), st.floats(-0.5, 0.5), st.integers(0, 100))
@@ -151,3 +163,11 @@ def test_a_record_takes_batches_only_where_its_cycles_are_long():
 def test_a_record_that_drifts_or_whose_chains_differ_warns(paths):
     with pytest.warns(jg.ReliabilityWarning, match="Too few batches"):
         jg.analyze(paths, jg.Mean(itself))
+
+
+def test_short_or_transposed_paths_warn():
+    paths = np.array([series([1, -0.99], 200, seed) for seed in range(200)])
+    for given_paths, message in ((paths, "hardly longer"), (paths[:8].T, "its transpose")):
+        with pytest.warns(jg.ReliabilityWarning) as caught:
+            jg.analyze(given_paths, jg.Mean(itself))
+        assert any(message in str(warning.message) for warning in caught)

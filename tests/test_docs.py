@@ -15,11 +15,11 @@ from jregen._cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 blocks = lambda page: re.findall(r"^```(\w*) ?(.*)\n((?s:.*?))^```", page.read_text("utf-8"), re.M)
+SLOW = {"mcmc", "no-state-recurs", "compare-designs", "reaction-networks", "vectors-and-ratios"}
+case = lambda page: pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW))
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
-)
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

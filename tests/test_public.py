@@ -35,6 +35,8 @@ def arguments(item):
 @pytest.mark.parametrize("name", RELEASED["arguments"])
 def test_released_calls_still_bind(name):
     then, now = RELEASED["arguments"][name], arguments(PUBLIC[name])
+    required = [x[0] for x in then if x[2] is None]  # these may have gained a default
+    now = [[*x[:2], None] if x[0] in required else x for x in now]
     by_position = [x for x in then if x[1] != "KEYWORD_ONLY"]
     assert now[: len(by_position)] == by_position
     assert [x for x in then if x not in now] == []

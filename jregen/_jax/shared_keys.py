@@ -33,8 +33,13 @@ def laws_sharing_a_key(jaxpr: core.Jaxpr) -> frozenset[str]:
                 outputs = walk(opened(params["jaxpr"]), inputs)
                 known.update(zip(equation.outvars, outputs, strict=True))
             elif name == "cond":
+                before, most = uses.copy(), uses.copy()  # only one branch counts
                 for branch in params["branches"]:
                     walk(opened(branch), inputs[1:])
+                    most |= uses
+                    uses.clear()
+                    uses.update(before)
+                uses.update(most - before)
             elif name == "scan":
                 walk(opened(params["jaxpr"]), inputs[: params.get("num_consts", 0)])
             elif name == "while":

@@ -34,9 +34,7 @@ def with_default(measure: Measure, source: Source, goal: Goal, earlier: object) 
     if measure.method is not None or not measure.is_average:
         return measure
     if earlier is not None:
-        is_chosen = isinstance(earlier, BatchMeans) or (
-            isinstance(earlier, ControlVariates) and earlier.basis is None
-        )
+        is_chosen = repr(earlier) in map(repr, (BatchMeans(), ControlVariates(), Splitting()))
         return _with(measure, cast(Method, earlier)) if is_chosen else measure
     if _lacks_cycles(source, goal):
         return _with(measure, BatchMeans())

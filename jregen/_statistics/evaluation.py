@@ -14,6 +14,7 @@ from .rule import ratio
 from .statistic import Statistic, centred
 
 SQUARES, INFLUENCE = "squares", "influence"
+_ROUNDING = 1e-12  # in sums of many squares
 _GROUPS_AT_ONCE = 64  # bounds the memory of a large table's linearisation
 
 
@@ -61,6 +62,9 @@ class Evaluator(eqx.Module):
         watched = self._totals(table)
         if self.watches and product(REWARD, REWARD) in table:
             watched[SQUARES] = statistic.rule.path_squares(table, centred(table))
+            if statistic.closed_form:  # cycles that are all alike leave only the rounding
+                sizes = total(x**2 * table[product(n, n)].sum() for n, x in centred(table).items())
+                stderr = jnp.where(watched[SQUARES] < _ROUNDING * sizes, 0 * stderr, stderr)
         cross = None
         if spread is not None and spread.cross is not None and value.size > 1:
             cross = spread.cross - jnp.outer(spread.first, spread.first) / spread.pieces

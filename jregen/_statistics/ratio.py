@@ -6,11 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._tallies.columns import HIT, TIME, Table, product, total
+from .._tallies.columns import HIT, TIME, Table
 from .._tallies.replay import Spread
 from .statistic import Statistic, centred, mean_rate
-
-_ROUNDING = 1e-12  # in sums of many squares
 
 
 class Ratio(Statistic):
@@ -38,10 +36,6 @@ class ClassicalRatio(Ratio):
 
     def stderr(self, table: Table, cycles: Array, spread: Spread | None) -> Array:
         squares = self.rule.path_squares(table, centred(table, self.per))
-        sizes = (
-            x**2 * table[product(name, name)].sum() for name, x in centred(table, self.per).items()
-        )
-        squares = jnp.where(squares < _ROUNDING * total(sizes), 0, squares)  # the terms cancel
         return jnp.sqrt(squares * cycles / (cycles - 1)) / table[self.per].sum()
 
     def widened(self) -> Ratio:

@@ -13,7 +13,7 @@ LANES, BLOCKS = 128, 64  # two million steps, after a quarter as many to settle
 _MOST_CONTROLS = 1000
 
 # The share of the reward's own noise that is left in, where the pilot saw next to no other.
-_LEFT_IF_EXACT = 1e-6  # enough for an ordinary interval
+_LEFT_IF_EXACT = 1e-4  # enough for an ordinary interval
 _LEFT_IF_UNSURE = 0.15  # enough to cover what states too rare for the run would add
 
 _RANK = 1e-11  # of the largest eigenvalue; smaller ones are columns that depend on the others

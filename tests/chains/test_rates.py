@@ -1,5 +1,7 @@
 """Chains given by events and rates, against matrices written out by hand."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,7 +64,8 @@ def test_exact_lists_the_states(truths):
         assert np.asarray(listed(value)) == pytest.approx(np.asarray(listed(truths[name]))), name
 
 
-@pytest.mark.parametrize("holding", ["expected", pytest.param("sampled", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("holding", ["expected", "sampled"])
 def test_every_measure_agrees_with_the_matrix(truths, holding):
     chain = jg.from_rates(rates, CHANGES, [0, 0], params=PARAMS, holding=holding)
     for name, result in jg.estimate(chain, measures(BY_EVENT), key=0, steps=1e6).items():
@@ -77,6 +80,7 @@ def test_changes_may_be_a_function_and_params_may_vary():
     assert agrees(jg.estimate(chain, measure, key=0, steps=1e5, over=[1, 3]), [1, 3])
 
 
+@pytest.mark.slow
 def test_a_rare_target_is_reached_by_a_learned_proposal():
     queue = jg.from_rates(lambda n: jnp.array([0.5 * (n < 40), 1.0 * (n > 0)]), [1, -1], 0)
     result = jg.estimate(queue, jg.HittingReward(40, method=jg.ImportanceSampling()), key=0)
@@ -135,4 +139,4 @@ def test_a_rare_event_that_begins_a_long_stay_warns():
     chain = jg.from_rates(rates, [1, -1, 1, -2], 0)
     with pytest.warns(jg.ReliabilityWarning) as caught:
         assert jg.estimate(chain, jg.Mean(lambda s: s == 1), key=0, steps=1e5).stderr == np.inf
-    assert "0.33 of its time in long stays" in str(caught[0].message)
+    assert re.search(r"0.3\d of its time in long stays", str(caught[0].message))

@@ -69,12 +69,13 @@ def logdensity(position):
 START = {"scale": 1.0, "pair": jnp.zeros(2)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [
         blackjax.mala(logdensity, 0.3),
-        pytest.param(blackjax.hmc(logdensity, 0.3, jnp.ones(3), 4), marks=pytest.mark.slow),
-        pytest.param(blackjax.nuts(logdensity, 0.5, jnp.ones(3)), marks=pytest.mark.slow),
+        blackjax.hmc(logdensity, 0.3, jnp.ones(3), 4),
+        blackjax.nuts(logdensity, 0.5, jnp.ones(3)),
     ],
 )
 def test_a_blackjax_kernel_regenerates_and_keeps_its_density(algorithm):
@@ -84,6 +85,7 @@ def test_a_blackjax_kernel_regenerates_and_keeps_its_density(algorithm):
     assert agrees(result, [3, 12, 2]) and type(result.method) is jg.Standard
 
 
+@pytest.mark.slow
 def test_a_kernel_for_another_density_warns():
     step = lambda key, x: 0.6 * x + 0.8 * jax.random.normal(key)
     with pytest.warns(jg.ReliabilityWarning, match="do not follow logdensity"):

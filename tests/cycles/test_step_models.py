@@ -125,9 +125,7 @@ def test_runaway_models_stop_with_the_cause():
     with pytest.raises(ValueError, match="cap of 100,000 steps.*unstable"):
         jg.estimate(unstable, jg.Mean(itself), key=0, start=0.0, max_steps=100_000)
     with pytest.raises(ValueError, match="No state recurred"):
-        jg.estimate(
-            jg.from_step(lambda key, x: jax.random.normal(key), 0.0), jg.Mean(itself), key=0
-        )
+        jg.estimate(jg.from_step(lambda key, x: jax.random.normal(key), 0.0), jg.CycleMean(), key=0)
 
 
 @quiet

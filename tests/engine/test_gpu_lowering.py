@@ -55,7 +55,7 @@ def test_finite_chains(lowered):
         "rare": jg.HittingReward([4], method=jg.ImportanceSampling()),
     }
     jg.estimate(jg.models.erlang_loss(4, True, holding="sampled"), others, key=0, cycles=50)
-    assert lowered() == {"summarise", "advance", "collect", "_evaluate"}
+    assert lowered() == {"summarise", "advance", "collect", "evaluate_groups"}
 
 
 @pytest.mark.slow
@@ -63,7 +63,7 @@ def test_finite_chains(lowered):
 def test_step_models(lowered):
     queue = jg.models.mmc(0.5, levels=8)
     jg.estimate(queue, jg.Gradient("customers"), key=0, start=0, cycles=50)
-    assert lowered() == {"advance", "collect", "_evaluate"}
+    assert lowered() == {"advance", "collect", "evaluate_groups"}
     with jax.enable_x64(True):
         words = jnp.zeros(4, jnp.uint64)
         move = trace(Mover(queue), words[0], queue.first)

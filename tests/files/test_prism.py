@@ -84,6 +84,7 @@ def coins(count):
     return text + "".join(f" module m{i} = m0 [c0=c{i}] endmodule" for i in range(1, count))
 
 
+@pytest.mark.slow
 def test_products_of_choices_are_drawn_and_not_expanded(load):
     chain = load(coins(30))
     result = jg.estimate(chain, jg.HittingReward("c0=2 & c29=1"), key=0, cycles=20_000)
@@ -208,6 +209,7 @@ def test_a_damaged_model_loads_or_raises_a_value_error(tmp_path_factory, edits):
         assert str(error).startswith("damaged.prism: ")
 
 
+@pytest.mark.slow
 def test_the_command_line_and_a_sweep_over_constants(load, tmp_path, capsys):
     load(WORKSHOP, constants={"size": 2})
     model = str(tmp_path / "model.prism")

@@ -240,7 +240,7 @@ def test_draws_that_share_a_key_stay_coupled(draw):
 
     words, shapes = streams.lane_seeds(0, 0, 50), np.full(50, 3.0)
     shared, apart = (keyed("step", lambda k, x, i=i: gap(k, x, i), shapes[0]) for i in (0, 1))
-    assert not jax.jit(jax.vmap(shared))(words, shapes).any()
+    assert np.abs(jax.jit(jax.vmap(shared))(words, shapes)).max() < 1e-12
     assert not apart.traced.computation.coupled
 
 

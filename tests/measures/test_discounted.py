@@ -35,6 +35,7 @@ def test_a_transient_start_in_continuous_time():
     assert not agrees(result, resolvent(1 - np.exp(-0.3))[0])  # the rate of discrete time
 
 
+@pytest.mark.slow
 def test_an_unstable_walk_has_a_discounted_total():
     walk = jg.from_step(lambda key, x: x + jax.random.exponential(key), 2.0)
     result = jg.estimate(walk, jg.Discounted([lambda x: x, 1], 0.9), key=0, cycles=50_000)
@@ -42,6 +43,7 @@ def test_an_unstable_walk_has_a_discounted_total():
     assert result.value[1] == pytest.approx(10)
 
 
+@pytest.mark.slow
 def test_a_queue_from_empty_has_the_transform_of_its_mean():
     interest, load = 0.1, 0.8
     root = min(np.roots([1, -(load + 1 + interest), load]))

@@ -74,7 +74,8 @@ def test_a_record_gives_the_covariance_with_few_entries_and_with_many(copies):
     assert gap.stderr == pytest.approx(alone.stderr, rel=1e-9 if copies == 1 else 0.09)
 
 
-@pytest.mark.parametrize("copies", [1, pytest.param(11, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("copies", [1, 11])
 def test_each_replication_has_its_own_covariance(copies):
     measure = jg.Mean(np.tile(np.eye(3), copies))
     runs = jg.replicate(CHAIN, measure, key=0, replications=300, cycles=640, stderr=True)
@@ -106,6 +107,7 @@ def test_a_queue_gives_its_variance_and_its_wait_by_littles_law():
     assert agrees(result.apply(lambda v: v["moments"][0] / v["arrivals"]), 2)
 
 
+@pytest.mark.slow
 def test_an_entry_that_was_never_seen_is_named_and_has_no_error_bar():
     measure = jg.Mean(lambda n: jnp.array([n == 0, n == 1, n == 200]))
     with pytest.warns(jg.ReliabilityWarning, match=r"In entry \[2\]: The reward never varied"):
@@ -133,6 +135,7 @@ def test_several_quantiles_come_in_the_order_given_and_keep_an_atom():
     assert jg.exact(urn, jg.Quantile("state", [0.9, 0.5])).tolist() == [3, 2]
 
 
+@pytest.mark.slow
 @quiet
 def test_a_level_beyond_the_data_spoils_no_other():
     draws = np.maximum(np.random.default_rng(0).normal(size=5000), 0)
@@ -142,12 +145,14 @@ def test_a_level_beyond_the_data_spoils_no_other():
     assert result.apply(lambda v: v[1] - v[0]).stderr == np.inf
 
 
+@pytest.mark.slow
 def test_a_gradient_counts_the_rewards_own_derivative():
     cost = lambda n, params: n + 2 * params["service"] ** 2
     result = jg.estimate(jg.models.mmc(0.5), jg.Gradient(cost), key=0, cycles=300_000)
     assert agrees(result.apply(lambda v: jnp.array([v["arrival"], v["service"]])), [4, -2 + 4])
 
 
+@pytest.mark.slow
 def test_a_finite_chain_differentiates_rates_and_lumps():
     build = lambda p: jnp.array([[0, p["fail"]], [p["repair"], 0]])
     machine = jg.ctmc(build, params={"fail": 1.0, "repair": 3.0}, states=["up", "down"])

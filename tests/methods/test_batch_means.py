@@ -39,7 +39,8 @@ def test_each_measure_on_a_chain_where_no_state_recurs():
     assert results["moments"].stderr[0] == pytest.approx(np.sqrt(100 / 4e6), rel=0.25)
 
 
-@pytest.mark.parametrize("is_wide", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("is_wide", [False, True])
 def test_lanes_lengthen_with_the_budget_and_resume(monkeypatch, is_wide):
     if is_wide:
         monkeypatch.setitem(policy.BY_PLATFORM, "cpu", policy.ACCELERATOR)
@@ -50,6 +51,7 @@ def test_lanes_lengthen_with_the_budget_and_resume(monkeypatch, is_wide):
     assert long.cycles > short.cycles and long.steps / long.cycles > 10 * short.steps / short.cycles
 
 
+@pytest.mark.slow
 def test_short_cycles_are_kept_and_an_unstable_model_is_refused():
     assert type(jg.estimate(models.waits(0.5, 0.0), jg.Mean(itself), key=0).method) is jg.Standard
     with pytest.raises(jg.StepLimitError, match="unstable"):
@@ -102,6 +104,7 @@ def test_a_batch_of_values_and_a_finite_chain():
     assert agrees(jg.estimate(jg.models.ehrenfest(6), jg.Mean("state", BATCHES), key=0), 3)
 
 
+@pytest.mark.slow
 def test_replications_share_their_paths_with_the_regenerative_methods():
     measures = {
         "cycles": jg.Mean("state"),

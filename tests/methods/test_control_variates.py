@@ -48,12 +48,13 @@ def test_controls_that_do_not_help_are_not_the_default():
     assert type(jg.estimate(line(3, 0.7), odd, key=0, steps=1e7).method) is jg.Standard
 
 
+@pytest.mark.slow
 def test_a_basis_that_explains_everything_leaves_an_honest_interval():
     measure = jg.Mean("customers", CONTROLS)
     runs = jg.replicate(
         jg.models.mmc(0.5), measure, key=0, cycles=5000, replications=200, stderr=True
     )
-    assert runs.stderr.max() < 1e-6 and mean_agrees(((runs.value - 1) / runs.stderr) ** 2, 1)
+    assert runs.stderr.max() < 1e-5 and mean_agrees(((runs.value - 1) / runs.stderr) ** 2, 1)
 
 
 @pytest.mark.slow
@@ -89,6 +90,7 @@ def test_many_coordinates_take_their_squares_alone():
     assert agrees(jg.estimate(chain, jg.Mean(jnp.sum, CONTROLS), key=0, steps=1e5), 3 / 1.1)
 
 
+@pytest.mark.slow
 def test_a_finite_chain_takes_a_basis():
     chain, basis = jg.models.erlang_loss(30, continuous=True, load=25), lambda n: [n, n**2, n**3]
     measures = {

@@ -49,10 +49,10 @@ def test_staying_put_is_no_return():
         return jnp.where(jnp.log(U(bar)) < (x * x - y * y) / 2, y, x)
 
     with pytest.raises(ValueError, match="staying put"):
-        jg.estimate(jg.from_step(kernel, 0.0), STATE, key=0)
+        jg.estimate(jg.from_step(kernel, 0.0), STATE, key=0, cycles=1000)
     path = metropolis(5000, 60)
     with pytest.raises(ValueError, match="Staying put"):
-        jg.analyze(path, STATE)
+        jg.analyze(path, jg.Mean(STATE.reward, jg.Standard()))
     with pytest.warns(jg.ReliabilityWarning) as caught:
         jg.analyze(path, STATE, start=max(path, key=path.tolist().count))
     assert any("staying put" in str(warning.message) for warning in caught)

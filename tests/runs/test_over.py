@@ -40,9 +40,10 @@ def test_each_value_meets_the_tolerance_and_easy_ones_stop_early(compilations):
     assert "advance" not in str(compilations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chain", "reward"),
-    [(QUEUE, "wait"), pytest.param(jg.models.mmc(0.5), "customers", marks=pytest.mark.slow)],
+    [(QUEUE, "wait"), jg.models.mmc(0.5), "customers"],
 )
 def test_an_unstable_value_fails_alone_and_is_named(chain, reward):
     over = {"arrival": [1.5, 0.5, 0.6]}
@@ -54,6 +55,7 @@ def test_an_unstable_value_fails_alone_and_is_named(chain, reward):
     assert result.apply(lambda v: v[1] - v[0]).stderr == np.inf
 
 
+@pytest.mark.slow
 def test_a_finite_chain_is_rebuilt_at_each_value():
     fails = np.array([0.5, 0.55, 2.0])
     measure = jg.Mean(lambda state, p: jnp.array([state == 2, p["fail"] * (state < 2)]))

@@ -23,6 +23,7 @@ def test_the_same_key_goes_on_with_new_streams():
     assert both.stderr == pytest.approx(first.stderr / np.sqrt(2), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_halves_of_resumed_runs_are_independent():
     firsts = [jg.estimate(URN, STATE, key=key, cycles=500) for key in range(60)]
     wholes = [jg.estimate(URN, STATE, key=i, cycles=1000, resume=x) for i, x in enumerate(firsts)]
@@ -61,6 +62,7 @@ def test_a_pickle_resumes_in_another_process(tmp_path):
     assert printed == "50000\n" and (tmp_path / "run").stat().st_size < 2**22
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_and_keeps_its_common_random_numbers():
     over = {"arrival": [0.5, 0.51]}
     first = jg.estimate(QUEUE, WAIT, key=0, steps=200_000, over=over)

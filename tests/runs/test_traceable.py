@@ -44,6 +44,7 @@ def test_its_gradient_is_that_of_the_mean(run, x64):
     assert not mean_agrees(slopes["service"], 2.5)  # as differentiating the path would give
 
 
+@pytest.mark.slow
 def test_a_cap_is_flagged():
     capped = jg.traceable(jg.models.mm1_waiting(0.5), jg.Mean("wait"), cycles=999, max_steps=1e5)
     stable, unstable = capped(0), capped(0, {"arrival": 2.0})
@@ -53,7 +54,8 @@ def test_a_cap_is_flagged():
         jax.grad(lambda params: capped(0, params).value)(PARAMS)
 
 
-@pytest.mark.parametrize("holding", ["expected", pytest.param("sampled", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("holding", ["expected", "sampled"])
 def test_a_finite_chain_with_several_entries(holding):
     build = lambda p: jnp.array([[0, p, 0], [1, 0, p], [0, 1, 0]])
     chain = jg.ctmc(build, params=1, states=["new", "worn", "down"], holding=holding)

@@ -25,6 +25,7 @@ _ARITIES = {
     "min": None,
     "max": None,
 }
+_NEVER = -1.2345678912345e307  # a value that the compiler cannot rule out
 INT_RANGE = -(2**31), 2**31 - 1
 
 
@@ -157,7 +158,7 @@ class Evaluator:
     def _opaque(self, value: PyTree, beside: PyTree) -> PyTree:
         """XLA would multiply by a reciprocal, or merge two operations. Either can change the last
         bit, and with it a comparison such as x/10 <= 0.3."""
-        return value if self._arrays is np else self._arrays.where(beside == beside, value, np.inf)
+        return value if self._arrays is np else self._arrays.where(beside == _NEVER, np.inf, value)
 
     def _real(self, value: PyTree) -> PyTree:
         return self._arrays.asarray(value, np.float64)

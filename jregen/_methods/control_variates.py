@@ -29,7 +29,7 @@ class ControlVariates(Method):
 
     Example:
         >>> measure = jg.Mean("customers", jg.ControlVariates())
-        >>> round(jg.estimate(jg.models.mmc(0.5), measure, key=0, cycles=1000).value, 3)
+        >>> round(jg.estimate(jg.models.mmc(0.5), measure, key=0, cycles=50_000).value, 3)
         1.0
     """
 

@@ -43,7 +43,7 @@ def test_each_value_meets_the_tolerance_and_easy_ones_stop_early(compilations):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("chain", "reward"),
-    [(QUEUE, "wait"), jg.models.mmc(0.5), "customers"],
+    [(QUEUE, "wait"), (jg.models.mmc(0.5), "customers")],
 )
 def test_an_unstable_value_fails_alone_and_is_named(chain, reward):
     over = {"arrival": [1.5, 0.5, 0.6]}

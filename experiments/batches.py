@@ -114,18 +114,12 @@ def speed():
 
     heading("model", "steps in all", "a hundred loads over one: median", "range")
     loads = np.linspace(0.1, 0.9, 100)
-    for name, chain, reward in [("waits", WAITS, "wait"), ("customers", QUEUE, "customers")]:
-        for steps in (1e8, 1e9):
-            batch = {"steps": steps / 100, "over": {"arrival": loads}}
-            ratios = [
-                rate(chain, reward, **batch) / rate(chain, reward, steps=steps) for _ in range(6)
-            ][1:]
-            row(
-                name,
-                f"{steps:.0e}",
-                f"{np.median(ratios):.2f}",
-                f"{min(ratios):.2f} to {max(ratios):.2f}",
-            )
+    for steps in (1e8, 1e9):
+        batch = {"steps": steps / 100, "over": {"arrival": loads}}
+        pair = lambda x=batch, n=steps: rate(WAITS, "wait", **x) / rate(WAITS, "wait", steps=n)
+        ratios = [pair() for _ in range(5 + (steps == 1e8))][-5:]  # the first compiles
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        row("waits", f"{steps:.0e}", f"{np.median(ratios):.2f}", spread)
 
 
 if __name__ == "__main__":

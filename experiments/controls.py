@@ -19,7 +19,7 @@ METHODS = jg.Standard(), jg.ControlVariates()
 def models(kanban):
     """By name: a function that makes the chain, its reward, the true mean and a tolerance."""
     found = {
-        "five stations": (workloads.line_by_rates, jnp.sum, 20, 1e-3),
+        "five stations": (workloads.line_by_rates, jnp.sum, 20, 5e-4),
         "a gene": (workloads.gene, lambda x: x[1], workloads.gene_mean(), 2e-4),
     }
     if kanban:
@@ -55,7 +55,7 @@ def speed(cases):
         measures = [jg.Mean(reward, method) for method in METHODS]
         for measure in measures:
             seconds(make, measure, truth, 0.01, 0)
-        times = np.array([[seconds(make, x, truth, rtol, k) for x in measures] for k in range(5)])
+        times = np.array([[seconds(make, x, truth, rtol, k) for x in measures] for k in range(3)])
         ratios = times[:, 0] / times[:, 1]
         medians = (f"{x:.1f}" for x in (*np.median(times, axis=0), np.median(ratios)))
         row(name, rtol, *medians, f"{ratios.min():.1f} to {ratios.max():.1f}")
@@ -63,10 +63,11 @@ def speed(cases):
 
 def coverage(cases):
     heading("model", "rtol", "coverage over 1,000 keys", "mean steps")
-    for name, (make, reward, truth, rtol) in cases.items():
+    for name, (make, reward, truth, _) in cases.items():
+        rtol = 5e-3 if name == "five stations" else 1e-3
         chain, measure = make(), jg.Mean(reward, jg.ControlVariates())
-        run = lambda key, c=chain, m=measure, x=5 * rtol: jg.estimate(c, m, key=key, rtol=x)
-        row(name, 5 * rtol, *coverage_over_keys(run, truth, 1000))
+        run = lambda key, c=chain, m=measure, x=rtol: jg.estimate(c, m, key=key, rtol=x)
+        row(name, rtol, *coverage_over_keys(run, truth, 1000))
 
 
 if __name__ == "__main__":

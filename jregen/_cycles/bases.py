@@ -36,8 +36,13 @@ def quadratic_pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 class Basis(abc.ABC):
     @abc.abstractmethod
-    def summed(self, states: State, durations: Array, params: PyTree) -> Array:
-        """Each control's integral over a stretch of one path."""
+    def at(self, state: State, params: PyTree) -> Array:
+        """The functions' values."""
+
+    @abc.abstractmethod
+    def summed(self, states: State, weights: Array, params: PyTree) -> Array:
+        """The change that each event would make to them, times `weights` by step and event, over a
+        stretch of one path."""
 
     @abc.abstractmethod
     def drift(self, weights: np.ndarray) -> Callable[[State, PyTree], Array]:
@@ -48,21 +53,28 @@ class OwnBasis(Basis):
     def __init__(self, chain: RateChain, function: Callable[[State, PyTree], Array]) -> None:
         self._chain, self._function = chain, function
 
-    def summed(self, states: State, durations: Array, params: PyTree) -> Array:
-        vector = lambda state: self._function(state, params).ravel()
-        return durations @ jax.vmap(lambda state: self._drift(vector, state, params))(states)
+    def at(self, state: State, params: PyTree) -> Array:
+        return self._function(state, params).ravel() * 1.0
+
+    def summed(self, states: State, weights: Array, params: PyTree) -> Array:
+        one = lambda state, row: self._change(lambda x: self.at(x, params), state, row, params)
+        return jax.vmap(one)(states, weights).sum(axis=0)
 
     def drift(self, weights: np.ndarray) -> Callable[[State, PyTree], Array]:
-        weighed = lambda params: lambda state: self._function(state, params).ravel() @ weights
-        return lambda state, params: self._drift(weighed(params), state, params)
+        def drift(state: State, params: PyTree) -> Array:
+            weighed = lambda state: self.at(state, params) @ weights
+            return self._change(weighed, state, self._chain.frequencies(state, params), params)
 
-    def _drift(self, function: Callable[[State], Array], state: State, params: PyTree) -> Array:
+        return drift
+
+    def _change(
+        self, function: Callable[[State], Array], state: State, weights: Array, params: PyTree
+    ) -> Array:
         after = self._chain.events.successors(state, params)
         after = jax.tree.map(lambda x, like: x.astype(like.dtype), after, state)
-        frequencies = self._chain.frequencies(state, params)[:, None]
         # An event that cannot happen may lead where the function is undefined.
-        change = jnp.where(frequencies > 0, jax.vmap(function)(after) - function(state), 0)
-        return (frequencies * change).sum(axis=0)
+        change = jnp.where(weights[:, None] != 0, jax.vmap(function)(after) - function(state), 0)
+        return (weights[:, None] * change).sum(axis=0)
 
 
 class Quadratic(Basis):
@@ -81,12 +93,15 @@ class Quadratic(Basis):
         events, count = self._chain.events.count, self._chosen.size
         return 2 * events * (count + (self._shifts is None) * self._pairs[0].size)
 
-    def summed(self, states: State, durations: Array, params: PyTree) -> Array:
+    def at(self, state: State, params: PyTree) -> Array:
+        point = self._point(state)
+        return jnp.concatenate([point, point[self._pairs[0]] * point[self._pairs[1]]])
+
+    def summed(self, states: State, weights: Array, params: PyTree) -> Array:
         points = jax.vmap(self._point)(states)
-        weights = jax.vmap(self._chain.frequencies, (0, None))(states, params) * durations[:, None]
         if self._shifts is None:
             shifts = jax.vmap(self._shifts_from, (0, None))(states, params)
-            shifts = jnp.where(weights[..., None] > 0, shifts, 0)
+            shifts = jnp.where(weights[..., None] != 0, shifts, 0)
             moved = (weights[..., None] * shifts).sum(axis=1)
             spread = jnp.einsum("te,tei,tej->ij", weights, shifts, shifts)
         else:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -81,15 +82,37 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
 
 
 def _fit_steps(cycles: StepCycles, feature: StepFeature, basis: Basis) -> tuple[Basis, Fit]:
-    def summed(moves: Move) -> PilotSums:
-        time, reward = moves.duration.sum()[None], each_move(feature.observer, moves).sum(axis=0)
-        return PilotSums(time, reward, basis.summed(moves.state, moves.duration, moves.params))  # type: ignore[arg-type]
+    chain = cycles.chain
+    assert isinstance(chain, RateChain)
 
-    sums = pilot_lanes(cycles, summed).run(BLOCKS + BLOCKS // 4)
-    if not all(np.isfinite(column).all() for column in sums):
+    def summed(moves: Move) -> tuple[Array, ...]:
+        states, params = moves.state, moves.params
+        chances = jax.vmap(chain.frequencies, (0, None))(states, params) * moves.duration[:, None]
+        at = lambda stacked, row: basis.at(jax.tree.map(lambda x: x[row], stacked), params)
+        return (
+            moves.duration.sum()[None],
+            each_move(feature.observer, moves).sum(axis=0),
+            basis.summed(states, chances, params),
+            at(moves.following, -1) - at(states, 0),
+            basis.summed(states, _shaken(chances, moves.word), params),
+        )
+
+    columns = pilot_lanes(cycles, summed).run(BLOCKS + BLOCKS // 4)
+    if not all(np.isfinite(column).all() for column in columns):
         raise ValueError("The reward or the basis is not finite in a state that the chain visits.")
-    found = fit(PilotSums(*(column[-BLOCKS:] for column in sums)))
+    *sums, shocks = (column[-BLOCKS:] for column in columns)
+    predicted = lambda lanes: np.tensordot(shocks[:, lanes], shocks[:, lanes], ((0, 1), (0, 1)))
+    found = fit(PilotSums(*sums), predicted)
     return basis, shrunk(found, lambda: _is_exact_afar(cycles, feature, basis.drift(found.weights)))
+
+
+def _shaken(chances: Array, words: Array) -> Array:
+    """Random weights, by step and event, that give the events' changes the covariance of a real
+    move. Every event takes part, however rare."""
+    places = np.arange(chances.shape[1])
+    coins = streams.word_at(streams.side_stream(words, 4)[:, None], places) >> np.uint64(63)
+    signed = jnp.sqrt(chances) * jnp.where(coins == 0, 1, -1)
+    return signed - chances * (signed.sum(axis=1) / jnp.maximum(chances.sum(axis=1), 1))[:, None]
 
 
 def _is_exact_afar(

@@ -7,7 +7,7 @@ from .._chains.finite import FiniteChain
 from .._chains.rewards import EdgeReward, Reward
 from .._chains.wide_rewards import wide_reward
 from .._jax.draws.alias import alias_table
-from .._statistics.regression import BLOCKS, LANES, SEED, PilotSums, check_size, fit, shrunk
+from .._statistics.regression import BLOCKS, LANES, SEED, Fit, PilotSums, check_size, fit, shrunk
 from .bases import chosen_coordinates, quadratic_pairs
 from .cycles import Accrual
 from .discounting import as_rates
@@ -25,7 +25,7 @@ def controlled_matrix(
     table, basis = (x.reshape(moves.size, -1) for x in (rates, basis))
     check_size(basis.shape[1])
     drifts = (moves.matrix() @ basis - basis) / chain.mean_holding[:, None]
-    found = fit(_matrix_pilot(cycles, table - table[cycles.root], drifts))
+    found = _fit_on_paths(cycles, table - table[cycles.root], basis - basis[cycles.root])
     spread = lambda values: np.ptp(values[cycles.recurrent], axis=0)
     is_exact = lambda: spread(table + drifts @ found.weights) <= 1e-6 * spread(table)
     steadier = (table + drifts @ shrunk(found, is_exact).weights).reshape(rates.shape)
@@ -46,23 +46,37 @@ def _quadratic_table(chain: FiniteChain) -> np.ndarray:
     return np.hstack([points, points[:, first] * points[:, second]])
 
 
-def _matrix_pilot(cycles: FiniteCycles, rates: np.ndarray, drifts: np.ndarray) -> PilotSums:
-    moves, holding = cycles.chain.moves, cycles.chain.mean_holding[:, None]
+def _fit_on_paths(cycles: FiniteCycles, rates: np.ndarray, basis: np.ndarray) -> Fit:
+    holding, matrix = cycles.chain.mean_holding[:, None], cycles.chain.moves.matrix()
+    path, ahead = _pilot_paths(cycles), matrix @ basis
+    blocks = path[:-1].reshape(BLOCKS, BLOCK, LANES)
+    summed = lambda table: np.stack([table[block].sum(axis=0) for block in blocks])
+
+    def predicted(lanes: slice) -> np.ndarray:
+        visits = np.bincount(path[:-1, lanes].ravel(), minlength=len(basis))
+        return (basis.T * (matrix.T @ visits)) @ basis - (ahead.T * visits) @ ahead
+
+    time, reward, controls = map(summed, (holding, rates * holding, ahead - basis))
+    change = np.diff(basis[path[::BLOCK]], axis=0)
+    return fit(PilotSums(time, reward, controls, change), predicted)
+
+
+def _pilot_paths(cycles: FiniteCycles) -> np.ndarray:
+    moves = cycles.chain.moves
 
     def paths() -> np.ndarray:
         table, random = (
             alias_table(moves.offsets, moves.chance, moves.target),
             np.random.default_rng(SEED),
         )
-        path = np.full((BLOCKS * BLOCK, LANES), cycles.root, np.int32)
+        path = np.full((BLOCKS * BLOCK + 1, LANES), cycles.root, np.int32)
         for step in range(1, len(path)):
             words = random.integers(2**64, size=LANES, dtype=np.uint64)
             path[step] = table.draw_on_host(path[step - 1], words)
-        return path.reshape(BLOCKS, BLOCK, LANES)
+        return path
 
     kept = vars(cycles.chain).setdefault("_control_paths", {})
     if cycles.root not in kept:
         kept.clear()
         kept[cycles.root] = paths()
-    summed = lambda table: np.stack([table[block].sum(axis=0) for block in kept[cycles.root]])
-    return PilotSums(*map(summed, (holding, rates * holding, drifts * holding)))
+    return kept[cycles.root]

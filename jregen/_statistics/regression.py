@@ -20,12 +20,18 @@ _RANK = 1e-11  # of the largest eigenvalue; smaller ones are columns that depend
 _RIDGES = 0.0, 1e-7, 1e-5, 1e-3
 _JUDGING_BATCHES = 4  # in a lane: long enough to show the variance, and enough to compare by
 _MANY_CARRIERS = 12
+_LEAST_SEEN = 0.1  # of the variance that the rates predict; chance alone leaves more
 
 
 class PilotSums(NamedTuple):
     time: Float64[np.ndarray, "blocks lanes 1"]
     reward: Float64[np.ndarray, "blocks lanes entries"]
     controls: Float64[np.ndarray, "blocks lanes controls"]
+    change: Float64[np.ndarray, "blocks lanes controls"]  # of the basis, whose drifts those are
+
+
+# For some of the lanes: the basis' covariance over a move, by the rates, summed along their paths.
+Predicted = Callable[[slice], Float64[np.ndarray, "controls controls"]]
 
 
 class Fit(NamedTuple):
@@ -52,17 +58,37 @@ def _solutions(reward: np.ndarray, controls: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def fit(sums: PilotSums) -> Fit:
+def _unseen(predicted: np.ndarray, surprises: np.ndarray) -> np.ndarray:
+    """Rows that stand for the jumps which the rates allow and the pilot missed.
+
+    The drift of "both are down" is small and positive while one is down, so it mimics a reward for
+    "one is down". It takes a huge weight, unless the fit is told what the second failure costs.
+    """
+    size = np.sqrt(np.maximum(np.diag(predicted), 1e-300))
+    values, vectors = np.linalg.eigh(predicted / size / size[:, None])
+    kept = values > _RANK * max(values.max(), 1)
+    values, vectors = np.sqrt(values[kept]), vectors[:, kept]
+    whitened = surprises / size @ (vectors / values)
+    seen, directions = np.linalg.eigh(whitened.T @ whitened)
+    return ((vectors * values) @ directions[:, seen < _LEAST_SEEN]).T * size
+
+
+def fit(sums: PilotSums, predicted: Predicted) -> Fit:
     """Batches must outlast the chain's memory, yet be many. Each half of the lanes judges what the
     other half fits with each length of batch, and each ridge."""
     centred = lambda x: x - sums.time * x.sum(axis=(0, 1)) / sums.time.sum()
     reward, controls = centred(sums.reward), centred(sums.controls)
     longest = len(reward) // _JUDGING_BATCHES
-    lengths = 2 ** np.arange(longest.bit_length())
+    lengths = [2**power for power in range(longest.bit_length())]
 
     def candidates(lanes: slice) -> np.ndarray:
-        batched = lambda blocks: (_batches(x[:, lanes], blocks) for x in (reward, controls))
-        found = [weights for blocks in lengths for weights in _solutions(*batched(blocks))]
+        surprises = _batches(sums.change[:, lanes] - sums.controls[:, lanes], 1)
+        unseen, found = _unseen(predicted(lanes), surprises), []
+        for blocks in lengths:
+            plain, each = (_batches(x[:, lanes], blocks) for x in (reward, controls))
+            found += _solutions(
+                np.pad(plain, ((0, len(unseen)), (0, 0))), np.vstack([each, unseen])
+            )
         return np.array([0 * found[0], *found])
 
     halves, left = (slice(0, None, 2), slice(1, None, 2)), []

@@ -27,7 +27,8 @@ def test_the_fit_finds_the_weights_whatever_columns_repeat(seed):
     first, second, noise = random.normal(size=(3, 8, 64, 1))
     controls = np.concatenate([first, 1e6 * second, first - second, 0 * first], axis=-1)
     reward = 3 + 5 * first - 2 * second + noise
-    found = fit(PilotSums(np.ones_like(noise), reward, controls))
+    sums = PilotSums(np.ones_like(noise), reward, controls, change=0 * controls)
+    found = fit(sums, lambda lanes: np.tensordot(*[controls[:, lanes]] * 2, ((0, 1), (0, 1))))
     assert (reward + controls @ found.weights).var() < 1.25 * noise.var()
     assert 15 < found.gain < 60
 
@@ -63,6 +64,17 @@ def test_a_boundary_that_is_never_seen_is_not_taken_for_none():
     measure = jg.Mean(lambda n: n, CONTROLS)
     result, truth = jg.estimate(queue, measure, key=0, steps=1e6), jg.exact(queue, measure)
     assert agrees(result, truth) and result.stderr > 1 - truth > 1e-8
+
+
+@pytest.mark.parametrize("as_matrix", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_a_second_failure_that_the_pilot_misses_gets_no_huge_weight(as_matrix):
+    """One down is seen 1,000 times, and the drift of "both down" would explain it all."""
+    rates = lambda n: jnp.array([jnp.array([1e-3, 1e-5, 0])[n], n > 0, 1])
+    chain = jg.from_rates(rates, [1, -1, 0], 0)
+    if as_matrix:
+        chain = jg.dtmc([[1 - 1e-3, 1e-3, 0], [0.5, 0.5 - 1e-5, 1e-5], [0, 0.5, 0.5]])
+    measure = jg.Mean(lambda n: n == 1, jg.ControlVariates(lambda n: n == 2))
+    assert agrees(jg.estimate(chain, measure, key=0, steps=1e6), jg.exact(chain, measure))
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Models in which no state recurs, as a user would write them."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +65,7 @@ def two_servers():
     return jg.from_step(step, np.zeros(2))
 
 
+@cache
 def two_servers_wait(lanes=4096, steps=500_000, warm_up=5000):
     """A long reference run in NumPy: the mean wait and its standard error."""
     random, (low, high, total) = np.random.default_rng(0), np.zeros((3, lanes))

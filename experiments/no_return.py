@@ -48,6 +48,8 @@ def wide(keys):
     lanes = policy.ACCELERATOR._replace(**{name: getattr(usual, name) for name in loops})
     policy.BY_PLATFORM["cpu"] = lanes
     batches(keys)
+    # Only a long run takes more lanes than a CPU would.
+    study("AR(1)", models.autoregression(0.995, 10), jg.Mean(itself), 0, keys, atol=0.05)
     policy.BY_PLATFORM["cpu"] = usual
 
 

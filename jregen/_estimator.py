@@ -15,6 +15,7 @@ from ._methods.standard import Standard
 from ._results.draft import Draft
 from ._statistics.evaluation import Evaluation
 from ._statistics.ratio import ClassicalRatio
+from ._statistics.regions import Regions
 from ._statistics.rule import Rule
 from ._statistics.statistic import Statistic
 from ._tallies.columns import REWARD, TIME, Product, squares
@@ -54,6 +55,7 @@ class Estimator:
     tail: Numbers | None = None
     witness: "Estimator | None" = None  # its cycles are checked in place of this one's
     pilot_steps: int = 0
+    regions: Regions | None = None
 
     def draft(self, evaluation: Evaluation, cycles: Numbers, steps: Numbers) -> Draft:
         if np.any(evaluation.misplaced):

@@ -35,7 +35,9 @@ class Structure(NamedTuple):
         kind = lambda leaf: np.dtype(getattr(leaf, "dtype", type(leaf))).kind
         if structure.size and all(kind(leaf) in "biuf" for leaf in jax.tree.leaves(value)):
             return structure
-        raise ValueError(f"A reward must return a number, an array or a pytree, not {value!r}.")
+        raise ValueError(
+            f"A reward or a basis must return a number, an array or a pytree, not {value!r}."
+        )
 
     @classmethod
     def joined(cls, tree: PyTreeDef, members: "list[Structure | None]") -> "Structure":

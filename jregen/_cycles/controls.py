@@ -18,6 +18,7 @@ from .._chains.step import cast_like
 from .._chains.structures import flatten
 from .._jax import streams
 from .._jax.tracing import Traced, trace
+from .._statistics.regions import Regions
 from .._statistics.regression import (
     BLOCKS,
     LANES,
@@ -31,6 +32,7 @@ from .._statistics.regression import (
 from .._types import PyTree, State
 from .bases import Basis, OwnBasis, Quadratic
 from .cycles import Accrual
+from .scout import scouted
 from .step_functions import step_reward
 from .steps import StepCycles, StepFeature
 
@@ -45,7 +47,7 @@ def pilot_lanes(
 
 class Controls(NamedTuple):
     accrual: Accrual
-    gain: float  # the least among the entries, by the pilot
+    fit: Fit
 
 
 def default_basis(cycles: StepCycles) -> Quadratic:
@@ -70,7 +72,7 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
         key.append(version(lambda move: function(move.state, move.params)))
         make = lambda: OwnBasis(chain, function)
     mover.is_fitted = True
-    basis, found = mover.kept(tuple(key), lambda: _fit_steps(cycles, feature, make()))
+    basis, found, regions = mover.kept(tuple(key), lambda: _fit_steps(cycles, feature, make()))
     drift = basis.drift(found.weights)
 
     def earned(move: Move) -> Array:
@@ -78,10 +80,12 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
         return feature.observer(move) + control * move.duration
 
     steadier = accrual._replace(feature=replace(feature, observer=earned, held=None))
-    return Controls(steadier, float(found.gain.min()))
+    return Controls(steadier._replace(regions=regions), found)
 
 
-def _fit_steps(cycles: StepCycles, feature: StepFeature, basis: Basis) -> tuple[Basis, Fit]:
+def _fit_steps(
+    cycles: StepCycles, feature: StepFeature, basis: Basis
+) -> tuple[Basis, Fit, Regions]:
     chain = cycles.chain
     assert isinstance(chain, RateChain)
 
@@ -98,12 +102,34 @@ def _fit_steps(cycles: StepCycles, feature: StepFeature, basis: Basis) -> tuple[
         )
 
     columns = pilot_lanes(cycles, summed).run(BLOCKS + BLOCKS // 4)
-    if not all(np.isfinite(column).all() for column in columns):
-        raise ValueError("The reward or the basis is not finite in a state that the chain visits.")
+    for name, column in (("reward", 1), ("basis", 2), ("basis", 3)):
+        if not np.isfinite(columns[column]).all():
+            raise ValueError(
+                f"The {name} is NaN or infinite in a state that the chain visits or can move to."
+            )
     *sums, shocks = (column[-BLOCKS:] for column in columns)
     predicted = lambda lanes: np.tensordot(shocks[:, lanes], shocks[:, lanes], ((0, 1), (0, 1)))
     found = fit(PilotSums(*sums), predicted)
-    return basis, shrunk(found, lambda: _is_exact_afar(cycles, feature, basis.drift(found.weights)))
+    drift = basis.drift(found.weights)
+    regions = scouted(cycles, lambda state: _rates_in(state, cycles, feature, drift))
+    return basis, *shrunk(found, regions, lambda: _is_exact_afar(cycles, feature, drift))
+
+
+def _rates_in(
+    state: State, cycles: StepCycles, feature: StepFeature, drift: Callable[[State, PyTree], Array]
+) -> Array:
+    """The reward's expected rates, above the control's."""
+    chain, params = cycles.chain, cycles.mover.params
+    assert isinstance(chain, RateChain)
+    frequencies = chain.frequencies(state, params)[:, None]
+    after = cast_like(chain.events.successors(state, params), state)
+
+    def earned(following: State, event: Array) -> Array:
+        move = Move(state, following, 1 / frequencies.sum(), jnp.uint64(0), params, event)
+        return feature.observer(move).ravel()
+
+    by_event = frequencies * jax.vmap(earned)(after, jnp.arange(chain.events.count))
+    return jnp.stack([jnp.where(frequencies > 0, by_event, 0).sum(axis=0), drift(state, params)])
 
 
 def _shaken(chances: Array, words: Array) -> Array:

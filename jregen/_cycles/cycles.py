@@ -11,6 +11,7 @@ from jaxtyping import Int
 from .._chains.rewards import Reward, Target
 from .._chains.structures import Structure
 from .._chains.walks import Walk
+from .._statistics.regions import Regions
 from .._tallies.columns import Product, within
 from .._tallies.probes import One, Probe
 from .._types import Numbers, PyTree, State
@@ -51,6 +52,7 @@ class Accrual(NamedTuple):
     scale: Numbers = 1.0
     constant: bool | np.ndarray = False  # known to be the same in every state
     structure: Structure | None = None  # where it has several entries, as the others then do
+    regions: Regions | None = None  # that a run may miss, where they were sought
 
 
 class Scores(NamedTuple):

@@ -1,4 +1,4 @@
-"""Control variates on a finite chain. Their weights come from a pilot run, never from a solve."""
+"""Control variates on a finite chain. A pilot run fits their weights, never a solve."""
 
 import numpy as np
 
@@ -6,12 +6,15 @@ from .._chains.blocks import BLOCK
 from .._chains.finite import FiniteChain
 from .._chains.rewards import EdgeReward, Reward
 from .._chains.wide_rewards import wide_reward
+from .._exact.stationary import visit_shares
 from .._jax.draws.alias import alias_table
+from .._statistics.regions import LEVELS, Flows, Regions, regions_of, residual_units
 from .._statistics.regression import BLOCKS, LANES, SEED, Fit, PilotSums, check_size, fit, shrunk
 from .bases import chosen_coordinates, quadratic_pairs
 from .cycles import Accrual
 from .discounting import as_rates
 from .finite import FiniteCycles
+from .traps import MOST_SOLVED
 
 
 def controlled_matrix(
@@ -28,9 +31,24 @@ def controlled_matrix(
     found = _fit_on_paths(cycles, table - table[cycles.root], basis - basis[cycles.root])
     spread = lambda values: np.ptp(values[cycles.recurrent], axis=0)
     is_exact = lambda: spread(table + drifts @ found.weights) <= 1e-6 * spread(table)
-    steadier = (table + drifts @ shrunk(found, is_exact).weights).reshape(rates.shape)
+    found, regions = shrunk(found, _regions(cycles, table, drifts @ found.weights), is_exact)
+    steadier = (table + drifts @ found.weights).reshape(rates.shape)
     accrual = cycles.accrual(EdgeReward(steadier, None), centre=True, wide=True)
-    return accrual._replace(structure=structure)
+    return accrual._replace(structure=structure, regions=regions)
+
+
+def _regions(cycles: FiniteCycles, reward: np.ndarray, control: np.ndarray) -> Regions:
+    """By a solve, which only says how much noise to leave in and when to warn."""
+    chain, moves = cycles.chain, cycles.chain.moves
+    if moves.size > MOST_SOLVED:
+        return Regions(np.zeros(0), reward[:0], control[:0])
+    visits, typical = visit_shares(chain), _pilot_paths(cycles)[-1]
+    usual, unit = residual_units(reward[typical], control[typical])
+    sizes = 1 + np.abs((reward + control - usual) / unit).max(axis=1), 1 / (visits + 1e-300)
+    levels = np.log2(np.column_stack(sizes)).clip(0, LEVELS - 1).astype(np.int16)
+    time, frequency = visits * chain.mean_holding, visits[moves.source] * moves.chance
+    by_move = moves.source, levels[moves.target], frequency
+    return regions_of(Flows(levels, time / time.sum(), reward, control, *by_move))
 
 
 def _quadratic_table(chain: FiniteChain) -> np.ndarray:

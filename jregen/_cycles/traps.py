@@ -13,7 +13,7 @@ from .._exact.stationary import visit_shares
 from .._types import PyTree
 from .step_scores import evaluate_on
 
-_MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
+MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
 _NEGLIGIBLE = 1e-6  # share of the time
 _ENOUGH_STAYS = 10
 MOST_EVENTS = 100  # whose successors are looked at; the work is their number squared
@@ -84,7 +84,7 @@ def in_finite_chain(
 ) -> str | None:
     """The solve only judges the run. No value is taken from it."""
     visits, absence, trap = chain.pilot
-    holding, is_solved = chain.mean_holding, chain.moves.size <= _MOST_SOLVED
+    holding, is_solved = chain.mean_holding, chain.moves.size <= MOST_SOLVED
     if root in trap:  # the run is among the absent lanes, so it misses the others
         trap = np.setdiff1d(np.flatnonzero(visits), trap)
     is_missed = absence is not None and not _was_sampled(absence, longest, carriers)

@@ -87,4 +87,5 @@ def rate_estimator(
         is_entrywise=is_wide,
         certain=accrual.constant,
         witness=witness_for(cycles, reward) if is_wide and not method.takes_batches else None,
+        regions=accrual.regions,
     )

@@ -54,9 +54,9 @@ class ControlVariates(Method):
         )
 
 
-def saves_time(cycles: StepCycles, accrual: Accrual, steps: float) -> bool:
+def are_worthwhile(cycles: StepCycles, accrual: Accrual, steps: float) -> bool:
     """Whether the default basis cuts the variance by more than it slows a step, in a run that would
-    otherwise take that many `steps`."""
+    otherwise take that many `steps`. Or whether its pilot found a region to warn about."""
     assert isinstance(cycles.chain, RateChain)
     if steps < _LEAST_STEPS:
         return False
@@ -64,4 +64,7 @@ def saves_time(cycles: StepCycles, accrual: Accrual, steps: float) -> bool:
     slowing = 1 + default_basis(cycles).operations / plain
     if steps < _LEAST_STEPS * slowing / 2:
         return False
-    return controlled_steps(cycles, accrual, None).gain > _LEAST_SAVING * slowing
+    steadier, found = controlled_steps(cycles, accrual, None)
+    assert steadier.regions is not None
+    is_doubtful = steadier.regions.missed(steps) > found.noise / steps**0.5
+    return bool((found.gain > _LEAST_SAVING * slowing).all() or is_doubtful.any())

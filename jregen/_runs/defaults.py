@@ -18,7 +18,7 @@ from .._cycles.sources import FiniteSource, Source, StepSource
 from .._cycles.steps import StepCycles, StepFeature
 from .._measures.measure import Measure
 from .._methods.batch_means import BatchMeans
-from .._methods.control_variates import ControlVariates, saves_time
+from .._methods.control_variates import ControlVariates, are_worthwhile
 from .._methods.method import Form, Method
 from .._methods.splitting import Splitting
 from .stopping import Goal
@@ -87,7 +87,7 @@ def _controls_pay(measure: Measure, source: Source, goal: Goal) -> bool:
     steps = (
         goal.steps or (goal.cycles or 0) * cycles.mean_steps or _steps_for(goal, cycles, accrual)
     )
-    return saves_time(cycles, accrual, steps)
+    return are_worthwhile(cycles, accrual, steps)
 
 
 def _steps_for(goal: Goal, cycles: StepCycles, accrual: Accrual) -> float:

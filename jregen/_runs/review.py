@@ -55,6 +55,8 @@ def reviewed_drafts(
             unseen := path.cycles.unseen(typical_steps, longest, carriers)
         ):
             doubts.append(unseen)
+        if estimator.regions is not None:
+            doubts += _missed_regions(draft, estimator.regions.missed(typical_steps))
         drafts[estimator] = draft._replace(faults=tuple(faults), doubts=tuple(doubts))
     witnesses = [estimator.witness for estimator in drafts]
     return {estimator: draft for estimator, draft in drafts.items() if estimator not in witnesses}
@@ -85,6 +87,19 @@ def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: in
     if draft.is_entrywise and draft.structure is not None:
         return [f"In {draft.structure.describe(is_heavy)}: {checks.RARE_OR_HEAVY}"]
     return [checks.HEAVY_BATCHES if draft.method.takes_batches else checks.HEAVY_TAIL]
+
+
+def _missed_regions(draft: Draft, shift: np.ndarray) -> list[str]:
+    stderr = np.median(draft.stderr.reshape(-1, shift.size), axis=0)
+    is_missed = (shift > stderr) & (stderr > 0)
+    if not is_missed.any():
+        return []
+    where = "" if draft.structure is None else f"In {draft.structure.describe(is_missed)}: "
+    return [
+        f"{where}The rates lead to states that are too rare for this run, yet would move the value "
+        f"by roughly {shift[is_missed].max():.0e}, which is more than its standard error. Run far "
+        "longer, or use exact."
+    ]
 
 
 def review_record(

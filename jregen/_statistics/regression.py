@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float64
 
+from .._chains.blocks import BLOCK
 from .._jax import streams
+from .regions import Regions
 
 SEED = streams.branch("controls")
 LANES, BLOCKS = 128, 64  # two million steps, after a quarter as many to settle
@@ -40,6 +42,7 @@ class Fit(NamedTuple):
     weights: Float64[np.ndarray, "controls entries"]
     gain: Float64[np.ndarray, " entries"]  # the variance without the controls over that with them
     is_thin: np.ndarray  # by entry: next to nothing is left, or a few batches hold it
+    noise: Float64[np.ndarray, " entries"]  # without controls: the stderr times the root of steps
 
 
 def _batches(sums: np.ndarray, blocks: int) -> np.ndarray:
@@ -102,14 +105,21 @@ def fit(sums: PilotSums, predicted: Predicted) -> Fit:
         gain = np.where(whole > 0, whole / rest.sum(axis=1), 1)
         carriers = rest.sum(axis=1) ** 2 / (rest**2).sum(axis=1)
     is_thin = (gain > 1e10) | (carriers < _MANY_CARRIERS)
-    return Fit(candidates(slice(None))[best, :, entries].T, gain, is_thin)
+    noise = np.sqrt(whole * sums.time.size * BLOCK) / sums.time.sum()
+    return Fit(candidates(slice(None))[best, :, entries].T, gain, is_thin, noise)
 
 
-def shrunk(found: Fit, is_exact: Callable[[], np.ndarray]) -> Fit:
-    if not found.is_thin.any():
-        return found
-    left = found.is_thin * np.where(is_exact(), _LEFT_IF_EXACT, _LEFT_IF_UNSURE)
-    return found._replace(weights=found.weights * (1 - left), gain=1 / (1 / found.gain + left**2))
+def shrunk(found: Fit, regions: Regions, is_exact: Callable[[], np.ndarray]) -> tuple[Fit, Regions]:
+    """Leave in enough of the reward's own noise to cover what the pilot could not see."""
+    with np.errstate(all="ignore"):
+        lacking = np.nan_to_num((regions.noise() / found.noise) ** 2 - 1 / found.gain)
+    left = np.sqrt(lacking.clip(0, 1))
+    if found.is_thin.any():
+        least = found.is_thin * np.where(is_exact(), _LEFT_IF_EXACT, _LEFT_IF_UNSURE)
+        left = np.maximum(left, least)
+    gain = 1 / ((1 - left**2) / found.gain + left**2)
+    weaker = found._replace(weights=found.weights * (1 - left), gain=gain)
+    return weaker, regions._replace(control=regions.control * (1 - left))
 
 
 def check_size(controls: int) -> None:

@@ -1,0 +1,137 @@
+"""Weighted walkers that follow a chain of events into regions that a run may never see.
+
+This is a weighted ensemble (Huber and Kim, 1996). At each jump a walker forks in two, and one child
+takes any possible event. They are then merged so that rare levels keep as many as common ones.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._chains.events import pick
+from .._chains.rates import RateChain
+from .._chains.step import cast_like
+from .._chains.structures import flatten
+from .._jax import streams
+from .._jax.tracing import Traced, trace
+from .._statistics.regions import LEVELS, Flows, Regions, regions_of, residual_units
+from .._types import State
+from .step_functions import same
+from .step_scores import evaluate_on
+from .steps import StepCycles
+
+_WALKERS, _SNAPSHOTS = 256, 128
+_BETWEEN = 7  # jumps; odd, since many chains have the period 2
+_NEGLIGIBLE = 1e-15  # a level of less weight is not worth a walker
+_MOST_GROWTH = 1000.0
+_SEED = streams.branch("scout")
+
+_Walkers = tuple[State, Array]  # and their weights
+
+
+class _Fork(NamedTuple):
+    children: State
+    chances: Array
+    levels: Array  # of the children
+    steps: Array  # that the stay takes, with those that change nothing
+
+
+def scouted(cycles: StepCycles, rates_of: Callable[[State], Array]) -> Regions:
+    """`rates_of` gives the reward's rates in a state, above the control's."""
+    chain, params, sample = cycles.chain, cycles.mover.params, cycles.sample
+    assert isinstance(chain, RateChain)
+    states = jax.tree.map(lambda x: x[np.arange(_WALKERS) % len(x)], sample.state)
+    levels_of = _levelling(states, rates_of)
+
+    def fork(word: Array, state: State) -> _Fork:
+        after = cast_like(chain.events.successors(state, params), state)
+        rates = chain.events.rates(state, params)
+        # A faulty state is for a run to report, if it gets there.
+        is_sound = chain.events.are_sound(state, params, rates) & (rates.sum() < np.inf)
+        leaving = jnp.where(is_sound & ~same(state, after), rates, 0)
+        any_one = pick((leaving > 0) * 1.0, word)[0]
+        others = jnp.where(jnp.arange(leaving.size) == any_one, 0, leaving)
+        likely, rest = pick(others, streams.word_at(word, 1))
+        taken = jnp.array([any_one, jnp.where(rest > 0, likely, any_one)])
+        children = jax.tree.map(lambda leaf: leaf[taken], after)
+        shares = jnp.array([leaving[any_one], rest, rates.sum()]) / leaving.sum()
+        shares = jnp.where(leaving.sum() > 0, shares, 0)
+        return _Fork(children, shares[:2], jax.vmap(levels_of)(children), shares[2])
+
+    def described(state: State) -> tuple[Array, Array, Array]:
+        holding = 1 / chain.frequencies(state, params).sum()
+        return levels_of(state), holding, rates_of(state)
+
+    traced = trace(fork, np.uint64(0), cycles.origin), trace(described, cycles.origin)
+    walked = _walk(*traced, states, streams.lane_seeds(_SEED, 0, _WALKERS))
+    flat = jax.tree.map(lambda x: np.reshape(np.asarray(x), (-1, *x.shape[2:])), walked)
+    weight, chances, after, steps, (before, holding, rates) = flat
+    with np.errstate(all="ignore"):
+        time = weight * steps * holding
+    kept = np.flatnonzero((time > 0) & (time < np.inf) & np.isfinite(rates).all(axis=(1, 2)))
+    flows = Flows(
+        before[kept],
+        time[kept] / time[kept].sum(),
+        rates[kept, 0],
+        rates[kept, 1],
+        source=np.repeat(np.arange(kept.size), 2),
+        after=after[kept].reshape(2 * kept.size, -1),
+        frequency=(weight[kept, None] * chances[kept]).ravel() / (weight[kept] @ steps[kept]),
+    )
+    return regions_of(flows, _MOST_GROWTH)
+
+
+def _levelling(states: State, rates_of: Callable[[State], Array]) -> Callable[[State], Array]:
+    """A level for each coordinate, and one for the controlled reward."""
+    points = np.asarray(flatten(states, 1), float)
+    centre, width = points.mean(axis=0).round(), np.maximum(points.std(axis=0) / 2, 1)
+    rates = evaluate_on(rates_of, states)
+    usual, unit = residual_units(rates[:, 0], rates[:, 1])
+
+    def levels_of(state: State) -> Array:
+        offsets = (jnp.asarray(flatten(state)) - centre) / width
+        size = jnp.abs((rates_of(state).sum(axis=0) - usual) / unit).max()
+        levels = jnp.append(offsets + LEVELS // 2, jnp.log2(1 + jnp.nan_to_num(size)))
+        return jnp.clip(levels, 0, LEVELS - 1).astype(jnp.int16)
+
+    return levels_of
+
+
+@jax.jit
+def _walk(fork: Traced, described: Traced, states: State, seeds: Array) -> tuple[Array, ...]:
+    def jump(walkers: _Walkers, words: Array) -> tuple[_Walkers, _Fork]:
+        states, weights = walkers
+        forks = jax.vmap(fork)(words, states)
+        in_one_row = lambda leaf: lax.collapse(leaf, 0, 2)
+        children, levels = jax.tree.map(in_one_row, (forks.children, forks.levels))
+        shares = (weights[:, None] * forks.chances).ravel()
+        chosen, weights = _merged(shares, levels, streams.uniform(streams.side_stream(words, 1)))
+        return (jax.tree.map(lambda leaf: leaf[chosen], children), weights), forks
+
+    def stretch(walkers: _Walkers, number: Array) -> tuple[_Walkers, tuple[Array, ...]]:
+        words = streams.bits(seeds, jnp.full(seeds.shape, number), _BETWEEN)
+        following, forks = lax.scan(jump, walkers, words)
+        first = forks.chances[0], forks.levels[0], forks.steps[0]
+        return following, (walkers[1], *first, jax.vmap(described)(walkers[0]))
+
+    start = states, jnp.full(_WALKERS, 1 / _WALKERS)
+    return lax.scan(stretch, start, jnp.arange(_SNAPSHOTS))[1]
+
+
+def _merged(weights: Array, levels: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Survivors and their weights. Neighbours in rarity merge, which keeps a level's weight."""
+    features = np.arange(levels.shape[1])
+    by_level = jnp.zeros((features.size, LEVELS)).at[features, levels].add(weights[:, None])
+    rarity = by_level[features, levels].min(axis=1)
+    order = jnp.argsort(rarity)  # the lightest first, or the sums would lose them
+    claims, totals = (
+        jnp.append(0, jnp.cumsum(x[order])) for x in (weights / (rarity + _NEGLIGIBLE), weights)
+    )
+    borders = jnp.interp(jnp.linspace(0, claims[-1], _WALKERS + 1), claims, totals)
+    merged = jnp.maximum(jnp.diff(borders), 0)
+    return order[jnp.searchsorted(totals[1:-1], borders[:-1] + uniforms * merged)], merged

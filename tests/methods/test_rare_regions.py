@@ -1,0 +1,94 @@
+"""Controls must not shrink an error bar below what unvisited states would add."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import agrees
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jregen as jg
+from jregen._cycles import controls, matrix_controls
+from jregen._statistics.regions import Flows, Regions, regions_of
+
+POWERS = np.array([1, 2, 3, 0.5, 1.5, 2.5])
+
+
+def flows_of(matrix, shares, reward):
+    source, target = np.nonzero(matrix)
+    by_move = source, target[:, None], shares[source] * matrix[source, target]
+    rates = reward[:, None]
+    return Flows(np.arange(len(shares))[:, None], shares, rates, 0 * rates, *by_move)
+
+
+@given(st.integers(0, 1000))
+def test_regions_are_the_level_sets_that_hold_under_half_of_the_time(seed):
+    random = np.random.default_rng(seed)
+    matrix, reward = random.dirichlet(np.ones(6), 6), random.normal(size=6)
+    shares = np.linalg.matrix_power(matrix, 4096)[0]
+    sets = [np.arange(6) >= k for k in range(1, 6)] + [np.arange(6) <= k for k in range(4, -1, -1)]
+    expected = [
+        (shares[~x] @ matrix[~x][:, x].sum(axis=1), shares[x] @ (reward[x] - shares @ reward))
+        for x in sets
+        if shares[x].sum() < 0.5
+    ]
+    found = regions_of(flows_of(matrix, shares, reward))
+    assert np.allclose(np.column_stack([found.frequency, found.reward]), expected)
+
+
+def test_a_long_stay_that_is_still_filling_gets_its_final_weight():
+    matrix = np.array([[1 - 1e-9, 1e-9], [1e-4, 1 - 1e-4]])
+    early = flows_of(matrix, np.linalg.matrix_power(matrix, 100)[0], np.arange(2.0))
+    assert regions_of(early).missed(1e6) == pytest.approx(1e-7, rel=0.01)
+    assert regions_of(early, growth=1000).missed(1e6) == pytest.approx(1e-5, rel=0.01)
+    assert regions_of(early, growth=1000).missed(1e10) == 0
+
+
+@pytest.mark.parametrize("as_matrix", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_a_nearly_exact_basis_keeps_noise_for_a_far_boundary(as_matrix, monkeypatch):
+    def queue():
+        if as_matrix:
+            rates = np.diag([0.5] * 24, 1) + np.diag([1.0] * 24, -1)
+            return jg.ctmc(rates - np.diag(rates.sum(axis=1)))
+        return jg.from_rates(lambda n: jnp.array([0.5 * (n < 24), n > 0]), [1, -1], 0)
+
+    weights = 0.5 ** np.arange(25)
+    truth = weights @ np.sqrt(np.arange(25)) / weights.sum()
+    measure = jg.Mean(lambda n: n**0.5, jg.ControlVariates(lambda n: n**POWERS))
+    result = jg.estimate(queue(), measure, key=0, steps=1e7)
+    assert agrees(result, truth) and result.stderr < 2e-6
+
+    blind = lambda *given: Regions(np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)))
+    monkeypatch.setattr(controls, "scouted", blind)
+    monkeypatch.setattr(matrix_controls, "_regions", blind)
+    assert not agrees(jg.estimate(queue(), measure, key=0, steps=1e7), truth)
+
+
+@pytest.mark.slow
+def test_a_rare_mode_keeps_the_default_from_controls_that_would_miss_it():
+    def rates(state):
+        count, is_on = state
+        births, deaths = (5 + 45 * is_on) * (count < 120), count * (1 + 0.002 * count)
+        return jnp.array([births, deaths, 1e-6 * (1 - is_on), 0.02 * is_on])
+
+    chain = jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 0])
+    measure = jg.Mean(lambda state: state[0])
+    assert agrees(jg.estimate(chain, measure, key=0, steps=1e7), jg.exact(chain, measure))
+
+
+@pytest.mark.slow
+def test_a_sticky_far_state_is_warned_of_with_its_size(tmp_path):
+    (tmp_path / "sticky.prism").write_text(
+        "dtmc module m n : [0..20]; [] n<20 -> 0.3:(n'=n+1) + 0.7:(n'=max(n-1,0));"
+        "[] n=20 -> 0.9999:(n'=20) + 0.0001:(n'=19); endmodule"
+    )
+    chain = jg.load(tmp_path / "sticky.prism")
+    assert jg.exact(chain, jg.Mean("n")) - 0.75 == pytest.approx(3.4e-3, rel=0.02)
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run.*roughly 3e-03"):
+        jg.estimate(chain, jg.Mean("n"), key=0, steps=1e7)
+
+
+@pytest.mark.slow
+def test_a_basis_that_is_not_finite_is_blamed():
+    with pytest.raises(ValueError, match="The basis is NaN or infinite"):
+        jg.estimate(jg.models.mmc(0.5), jg.Mean("customers", jg.ControlVariates(jnp.log)), key=0)

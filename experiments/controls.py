@@ -24,7 +24,7 @@ def models(kanban):
     }
     if kanban:
         load = lambda: jg.load(kanban, constants={"t": 5})
-        found["kanban, t = 5"] = load, "throughput", 0.3071247593, 2e-4
+        found["kanban, t = 5"] = load, "throughput", 0.3071247593, 1e-4
     return found
 
 

@@ -12,7 +12,7 @@ from .._cycles.steps import StepCycles
 from .method import Form, Method
 
 _STEP_OPERATIONS = 100, 20  # of a plain step, in all and for each event, roughly
-_LEAST_STEPS = 2**23  # a shorter run costs less than the pilot
+_LEAST_STEPS = 2**23  # in a shorter run, even a large gain would not repay the pilot
 _LEAST_SAVING = 1.5  # the pilot knows a gain to some 10%, and the costs are rougher
 
 

@@ -26,6 +26,7 @@ from .stopping import Goal
 _LONG_CYCLE = 200  # steps; shorter cycles are kept whatever the budget
 _ENOUGH_CYCLES = 300  # for a mean's interval to cover
 _LONGEST_CYCLE = 10**4  # a tolerance takes 1,000 cycles, and batch means 10^6 steps
+_PILOT_COST = 2**26  # of controls, in plain steps; a tolerance that takes fewer is met sooner
 _GLANCE = 8  # blocks of a pilot that only sizes the run
 
 
@@ -84,10 +85,10 @@ def _controls_pay(measure: Measure, source: Source, goal: Goal) -> bool:
     accrual = cycles.accrual(measure.rewards[0], True, above, wide=above is None)
     if source.chain.events.are_random or accrual.structure is not None or accrual.constant:
         return False
-    steps = (
-        goal.steps or (goal.cycles or 0) * cycles.mean_steps or _steps_for(goal, cycles, accrual)
-    )
-    return are_worthwhile(cycles, accrual, steps)
+    if steps := goal.steps or (goal.cycles or 0) * cycles.mean_steps:
+        return are_worthwhile(cycles, accrual, steps)
+    steps = _steps_for(goal, cycles, accrual)
+    return steps > _PILOT_COST and are_worthwhile(cycles, accrual, steps)
 
 
 def _steps_for(goal: Goal, cycles: StepCycles, accrual: Accrual) -> float:

@@ -29,7 +29,7 @@ def models(kanban):
 
 
 def checked(result, truth):
-    assert abs(result.value - truth) < 5 * result.stderr, result
+    assert result.stopped is None and abs(result.value - truth) < 5 * result.stderr, result
     return result
 
 
@@ -47,7 +47,7 @@ def speed(cases):
 
     def seconds(make, measure, truth, rtol, key):
         chain, began = make(), time.perf_counter()
-        checked(jg.estimate(chain, measure, key=key, rtol=rtol), truth)
+        checked(jg.estimate(chain, measure, key=key, rtol=rtol, max_steps=1e11), truth)
         return time.perf_counter() - began
 
     heading("model", "rtol", "seconds without", "with", "median ratio", "range")

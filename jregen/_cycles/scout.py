@@ -1,7 +1,7 @@
 """Weighted walkers that follow a chain of events into regions that a run may never see.
 
-This is a weighted ensemble (Huber and Kim, 1996). At each jump a walker forks in two, and one child
-takes any possible event. They are then merged so that rare levels keep as many as common ones.
+This is a weighted ensemble. At each jump a walker forks in two, and one child takes any possible
+event. The children are then merged so that rare levels keep as many as common ones.
 """
 
 from collections.abc import Callable

@@ -19,6 +19,7 @@ from .._types import PyTree, State
 
 _MOST_PAIRED = 24  # coordinates, whose products make 300 controls
 _MOST_SQUARED = 200  # coordinates in all
+_COPYING = 20  # operations for each entry of an array, in a successor that a function builds
 
 
 def chosen_coordinates(sample: np.ndarray) -> np.ndarray:
@@ -84,6 +85,7 @@ class Quadratic(Basis):
         self._chain, self._chosen = chain, chosen_coordinates(sample)
         self._centre = sample[:, self._chosen].mean(axis=0).round()
         self._pairs = quadratic_pairs(self._chosen.size)
+        self._has_products = self._chosen.size <= _MOST_PAIRED
         shifts = chain.events.shifts
         self._shifts = None if shifts is None else shifts[:, self._chosen] * 1.0
 
@@ -91,7 +93,10 @@ class Quadratic(Basis):
     def operations(self) -> int:
         """Roughly, those of one drift."""
         events, count = self._chain.events.count, self._chosen.size
-        return 2 * events * (count + (self._shifts is None) * self._pairs[0].size)
+        if self._shifts is not None:
+            return 2 * events * count
+        copied = sum(x.size for x in jax.tree.leaves(self._chain.first) if x.ndim)
+        return 2 * events * (count + self._pairs[0].size + _COPYING * copied)
 
     def at(self, state: State, params: PyTree) -> Array:
         point = self._point(state)
@@ -103,7 +108,11 @@ class Quadratic(Basis):
             shifts = jax.vmap(self._shifts_from, (0, None))(states, params)
             shifts = jnp.where(weights[..., None] != 0, shifts, 0)
             moved = (weights[..., None] * shifts).sum(axis=1)
-            spread = jnp.einsum("te,tei,tej->ij", weights, shifts, shifts)
+            weighed = weights[..., None] * shifts
+            if self._has_products:
+                spread = jnp.einsum("tei,tej->ij", weighed, shifts)
+            else:
+                spread = jnp.diag((weighed * shifts).sum(axis=(0, 1)))
         else:
             moved = weights @ self._shifts
             spread = (self._shifts.T * weights.sum(axis=0)) @ self._shifts
@@ -126,13 +135,18 @@ class Quadratic(Basis):
                     axis=0
                 )
             own = self._shifts_from(state, params)
-            change = own @ linear + jnp.einsum("ei,ijk,ej->ek", own, square, own + 2 * point)
+            if self._has_products:
+                curved = jnp.einsum("ei,ijk,ej->ek", own, square, own + 2 * point)
+            else:
+                curved = (own * (own + 2 * point)) @ weights[count:]
+            change = own @ linear + curved
             return jnp.where(frequencies > 0, frequencies * change, 0).sum(axis=0)
 
         return drift
 
     def _point(self, state: State) -> Array:
-        return jnp.asarray(flatten(state))[self._chosen] - self._centre
+        point = jnp.asarray(flatten(state))  # a gather from it is slow
+        return (point if point.size == self._chosen.size else point[self._chosen]) - self._centre
 
     def _shifts_from(self, state: State, params: PyTree) -> Array:
         return jax.vmap(self._point)(self._chain.events.successors(state, params)) - self._point(

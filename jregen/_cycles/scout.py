@@ -28,7 +28,7 @@ from .steps import StepCycles
 _WALKERS, _SNAPSHOTS = 256, 128
 _BETWEEN = 7  # jumps; odd, since many chains have the period 2
 _NEGLIGIBLE = 1e-15  # a level of less weight is not worth a walker
-_MOST_GROWTH = 1000.0
+_LONGEST_STAY = 1e6  # jumps, in a level from which no walker found a way back
 _SEED = streams.branch("scout")
 
 _Walkers = tuple[State, Array]  # and their weights
@@ -83,7 +83,7 @@ def scouted(cycles: StepCycles, rates_of: Callable[[State], Array]) -> Regions:
         after=after[kept].reshape(2 * kept.size, -1),
         frequency=(weight[kept, None] * chances[kept]).ravel() / (weight[kept] @ steps[kept]),
     )
-    return regions_of(flows, _MOST_GROWTH)
+    return regions_of(flows, _LONGEST_STAY)
 
 
 def _levelling(states: State, rates_of: Callable[[State], Array]) -> Callable[[State], Array]:

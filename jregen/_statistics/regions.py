@@ -30,7 +30,7 @@ class Flows(NamedTuple):
 class Regions(NamedTuple):
     """`reward` and `control` are what each region adds to their means."""
 
-    frequency: Float64[np.ndarray, " regions"]  # entries a step
+    frequency: Float64[np.ndarray, " regions"]  # excursions that enter them, a step
     reward: Float64[np.ndarray, "regions entries"]
     control: Float64[np.ndarray, "regions entries"]
 
@@ -53,23 +53,51 @@ def residual_units(reward: np.ndarray, control: np.ndarray) -> tuple[np.ndarray,
     return np.median(residual, axis=0), np.where(spread > 0, spread, 1e-9)
 
 
-def regions_of(flows: Flows, growth: float = 1.0) -> Regions:
-    """Flows that have not settled enter a long stay more often than they leave it. Its weight is
-    raised until they balance, by a factor of at most `growth`."""
+def regions_of(flows: Flows, longest_stay: float | None = None) -> Regions:
+    """Given a `longest_stay` in moves, the flows have not settled, and are balanced first."""
     rates = np.hstack([flows.reward, flows.control])
-    added = flows.time[:, None] * (rates - flows.time @ rates)
-    found = []
+    centred, found = rates - flows.time @ rates, []
     for levels, after in zip(flows.levels.T, flows.after.T, strict=True):
-        for own, later in ((levels, after), (LEVELS - 1 - levels, LEVELS - 1 - after)):
-            entering = _crossing(flows.frequency, own[flows.source], later)
-            leaving = _crossing(flows.frequency, later, own[flows.source])
-            crossing = np.maximum(entering, leaving)
-            is_outer = (crossing > 0) & (_from_each_level(own, flows.time) < 0.5)
-            factor = crossing[is_outer] / np.maximum(leaving, crossing / growth)[is_outer]
-            sums = _from_each_level(own, added)[is_outer] * factor[:, None]
-            found.append(np.column_stack([crossing[is_outer], sums]))
+        before, factors = levels[flows.source], np.ones(LEVELS)
+        if longest_stay is not None:
+            factors = _balancing(flows.frequency, before, after, longest_stay)
+        time, frequency = flows.time * factors[levels], flows.frequency * factors[before]
+        added = (time / time.sum())[:, None] * centred
+        for facing in (lambda x: x, lambda x: LEVELS - 1 - x):
+            is_outer = _from_each_level(facing(levels), flows.time) < 0.5
+            entries = _entries(frequency, facing(before), facing(after), is_outer)
+            sums = _from_each_level(facing(levels), added)
+            found.append(np.column_stack([entries, sums])[entries > 0])
     table = np.concatenate(found)
     return Regions(table[:, 0], *np.hsplit(table[:, 1:], 2))
+
+
+def _balancing(
+    frequency: np.ndarray, before: np.ndarray, after: np.ndarray, longest_stay: float
+) -> np.ndarray:
+    """Factors by level, under which each is left as often as it is entered. A well that is still
+    filling so gets its final weight."""
+    between = np.bincount(before * LEVELS + after, frequency, LEVELS**2).reshape(LEVELS, LEVELS)
+    weights, factors = between.sum(axis=1), np.zeros(LEVELS)
+    np.fill_diagonal(between, 0)
+    leaving = between @ (weights > 0) + weights / longest_stay
+    others = np.setdiff1d(np.flatnonzero(weights), usual := weights.argmax())
+    inflows = between[:, others].T / leaving[others, None]
+    factors[others] = np.linalg.solve(np.eye(others.size) - inflows[:, others], inflows[:, usual])
+    factors[usual] = 1
+    return factors.clip(0)
+
+
+def _entries(
+    frequency: np.ndarray, low: np.ndarray, high: np.ndarray, is_outer: np.ndarray
+) -> np.ndarray:
+    """How often a path from the usual levels reaches each outer one. It may cross a level many
+    times in one excursion, so those on the way count as resistors in series."""
+    crossing = _crossing(frequency, low, high) * is_outer
+    conductance = _crossing(frequency * (high - low), low, high) * is_outer
+    with np.errstate(all="ignore"):
+        resistance = np.cumsum(np.where(conductance > 0, 1 / conductance, 0))
+        return np.minimum(crossing, 1 / resistance)
 
 
 def _from_each_level(levels: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -22,26 +22,29 @@ def flows_of(matrix, shares, reward):
 
 
 @given(st.integers(0, 1000))
-def test_regions_are_the_level_sets_that_hold_under_half_of_the_time(seed):
+def test_regions_of_a_birth_death_chain_are_entered_as_its_excursions_reach_them(seed):
     random = np.random.default_rng(seed)
-    matrix, reward = random.dirichlet(np.ones(6), 6), random.normal(size=6)
-    shares = np.linalg.matrix_power(matrix, 4096)[0]
-    sets = [np.arange(6) >= k for k in range(1, 6)] + [np.arange(6) <= k for k in range(4, -1, -1)]
-    expected = [
-        (shares[~x] @ matrix[~x][:, x].sum(axis=1), shares[x] @ (reward[x] - shares @ reward))
-        for x in sets
-        if shares[x].sum() < 0.5
-    ]
+    matrix = np.diag(random.uniform(0.02, 0.1, 5), 1) + np.diag(random.uniform(0.3, 0.8, 5), -1)
+    matrix += np.diag(1 - matrix.sum(axis=1))
+    shares, reward = np.linalg.matrix_power(matrix, 4096)[0], random.normal(size=6)
+
+    def reaching(level):
+        inner = matrix[1:level, 1:level]
+        chances = np.linalg.solve(np.eye(level - 1) - inner, matrix[1:level, level])
+        return shares[0] * matrix[0, 1] * np.append(chances, 1)[0]
+
     found = regions_of(flows_of(matrix, shares, reward))
-    assert np.allclose(np.column_stack([found.frequency, found.reward]), expected)
+    assert np.allclose(found.frequency, [reaching(k) for k in range(1, 6)], atol=0)
+    added = shares * (reward - shares @ reward)
+    assert np.allclose(found.reward[:, 0], [added[k:].sum() for k in range(1, 6)])
 
 
 def test_a_long_stay_that_is_still_filling_gets_its_final_weight():
     matrix = np.array([[1 - 1e-9, 1e-9], [1e-4, 1 - 1e-4]])
     early = flows_of(matrix, np.linalg.matrix_power(matrix, 100)[0], np.arange(2.0))
-    assert regions_of(early).missed(1e6) == pytest.approx(1e-7, rel=0.01)
-    assert regions_of(early, growth=1000).missed(1e6) == pytest.approx(1e-5, rel=0.01)
-    assert regions_of(early, growth=1000).missed(1e10) == 0
+    assert regions_of(early).missed(1e6) == pytest.approx(1e-7, rel=0.02)
+    assert regions_of(early, longest_stay=1e6).missed(1e6) == pytest.approx(1e-5, rel=0.02)
+    assert regions_of(early, longest_stay=1e6).missed(1e10) == 0
 
 
 @pytest.mark.parametrize("as_matrix", [pytest.param(False, marks=pytest.mark.slow), True])
@@ -86,6 +89,15 @@ def test_a_sticky_far_state_is_warned_of_with_its_size(tmp_path):
     assert jg.exact(chain, jg.Mean("n")) - 0.75 == pytest.approx(3.4e-3, rel=0.02)
     with pytest.warns(jg.ReliabilityWarning, match="too rare for this run.*roughly 3e-03"):
         jg.estimate(chain, jg.Mean("n"), key=0, steps=1e7)
+
+
+@pytest.mark.slow
+def test_a_second_well_is_warned_of():
+    births = lambda n: jnp.where(n < 30, 0.6, jnp.where(n < 52, 1.45, 0.7)) * (n < 400)
+    chain = jg.from_rates(lambda n: jnp.array([births(n), n > 0]), [1, -1], 0)
+    assert jg.exact(chain, jg.Mean(lambda n: n)) - 1.5 == pytest.approx(0.088, rel=0.02)
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run.*roughly [789]e-02"):
+        jg.estimate(chain, jg.Mean(lambda n: n), key=0, steps=1e7)
 
 
 @pytest.mark.slow

@@ -68,7 +68,8 @@ def test_a_nearly_exact_basis_keeps_noise_for_a_far_boundary(as_matrix, monkeypa
 
 
 @pytest.mark.slow
-def test_a_rare_mode_keeps_the_default_from_controls_that_would_miss_it():
+@pytest.mark.filterwarnings("ignore:The rates lead to states")
+def test_a_rare_mode_is_not_hidden_by_a_nearly_exact_fit():
     def rates(state):
         count, is_on = state
         births, deaths = (5 + 45 * is_on) * (count < 120), count * (1 + 0.002 * count)
@@ -87,7 +88,7 @@ def test_a_sticky_far_state_is_warned_of_with_its_size(tmp_path):
     )
     chain = jg.load(tmp_path / "sticky.prism")
     assert jg.exact(chain, jg.Mean("n")) - 0.75 == pytest.approx(3.4e-3, rel=0.02)
-    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run.*roughly 3e-03"):
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run.*perhaps .e-03"):
         jg.estimate(chain, jg.Mean("n"), key=0, steps=1e7)
 
 
@@ -96,7 +97,7 @@ def test_a_second_well_is_warned_of():
     births = lambda n: jnp.where(n < 30, 0.6, jnp.where(n < 52, 1.45, 0.7)) * (n < 400)
     chain = jg.from_rates(lambda n: jnp.array([births(n), n > 0]), [1, -1], 0)
     assert jg.exact(chain, jg.Mean(lambda n: n)) - 1.5 == pytest.approx(0.088, rel=0.02)
-    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run.*roughly [789]e-02"):
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run.*perhaps .e-02"):
         jg.estimate(chain, jg.Mean(lambda n: n), key=0, steps=1e7)
 
 

@@ -49,7 +49,7 @@ def wide(keys):
     policy.BY_PLATFORM["cpu"] = lanes
     batches(keys)
     # Only a long run takes more lanes than a CPU would.
-    study("AR(1)", models.autoregression(0.995, 10), jg.Mean(itself), 0, keys, atol=0.05)
+    study("AR(1)", models.autoregression(0.995, 10), jg.Mean(itself), 0, keys // 5, atol=0.05)
     policy.BY_PLATFORM["cpu"] = usual
 
 

@@ -17,14 +17,14 @@ METHODS = jg.Standard(), jg.ControlVariates()
 
 
 def models(kanban):
-    """By name: a function that makes the chain, its reward, the true mean and tolerances."""
+    """By name: a function that makes the chain, its reward, the true mean and a tolerance."""
     found = {
-        "five stations": (workloads.line_by_rates, jnp.sum, 20, (5e-4, 2.5e-4)),
-        "a gene": (workloads.gene, lambda x: x[1], workloads.gene_mean(), (2e-4,)),
+        "five stations": (workloads.line_by_rates, jnp.sum, 20, 5e-4),
+        "a gene": (workloads.gene, lambda x: x[1], workloads.gene_mean(), 2e-4),
     }
     if kanban:
         load = lambda: jg.load(kanban, constants={"t": 5})
-        found["kanban, t = 5"] = load, "throughput", 0.3071247593, (1e-4,)
+        found["kanban, t = 5"] = load, "throughput", 0.3071247593, 1e-4
     return found
 
 
@@ -51,8 +51,7 @@ def speed(cases):
         return time.perf_counter() - began
 
     heading("model", "rtol", "seconds without", "with", "median ratio", "range")
-    runs = [(name, *case[:3], rtol) for name, case in cases.items() for rtol in case[3]]
-    for name, make, reward, truth, rtol in runs:
+    for name, (make, reward, truth, rtol) in cases.items():
         measures = [jg.Mean(reward, method) for method in METHODS]
         for measure in measures:
             seconds(make, measure, truth, 0.01, 0)

@@ -107,8 +107,8 @@ class Quadratic(Basis):
         if self._shifts is None:
             shifts = jax.vmap(self._shifts_from, (0, None))(states, params)
             shifts = jnp.where(weights[..., None] != 0, shifts, 0)
-            moved = (weights[..., None] * shifts).sum(axis=1)
             weighed = weights[..., None] * shifts
+            moved = weighed.sum(axis=1)
             if self._has_products:
                 spread = jnp.einsum("tei,tej->ij", weighed, shifts)
             else:

@@ -3,6 +3,7 @@
 Coverage is over 1,000 keys. Time `speed` on a quiet machine: python experiments/batches.py speed
 """
 
+import itertools
 import sys
 import time
 
@@ -101,25 +102,37 @@ def coverage():
     study("50,000 cycles", run, traceable=(itself, mean_wait(LOAD)))
 
 
+def lindley(key, wait, params):
+    service, gap = jax.random.exponential(key, (2,))
+    return jnp.maximum(wait + service - gap / params["arrival"], 0.0)
+
+
 def speed():
-    def rate(chain, reward, **arguments):
-        began = time.perf_counter()
-        result = jg.estimate(chain, jg.Mean(reward), key=0, **arguments)
-        seconds, truth = (
-            time.perf_counter() - began,
-            mean_wait(np.ravel(loads if "over" in arguments else LOAD)),
-        )
-        assert (np.abs(result.value - truth) < 5 * result.stderr).all()
+    """Compiled code is warm, but each call gets a new chain, and so pays for its pilots."""
+    params, loads = {"arrival": LOAD}, np.linspace(0.1, 0.9, 100)
+    rates = lambda n, params: jnp.array([params["arrival"], n > 0])
+    models = {
+        "mm1_waiting": lambda: jg.models.mm1_waiting(LOAD),
+        "from_step": lambda: jg.from_step(lindley, 0.0, params=params),
+        "from_rates": lambda: jg.from_rates(rates, [1, -1], 0, params=params),
+    }
+
+    def rate(make, load, **arguments):
+        chain, began = make(), time.perf_counter()
+        result = jg.estimate(chain, jg.Mean(lambda x: x, jg.Standard()), key=0, **arguments)
+        seconds = time.perf_counter() - began
+        assert np.all(np.abs(result.value - mean_wait(load)) < 5 * result.stderr)
         return np.sum(result.steps) / seconds
 
-    heading("model", "steps in all", "a hundred loads over one: median", "range")
-    loads = np.linspace(0.1, 0.9, 100)
-    for steps in (1e8, 1e9):
-        batch = {"steps": steps / 100, "over": {"arrival": loads}}
-        pair = lambda x=batch, n=steps: rate(WAITS, "wait", **x) / rate(WAITS, "wait", steps=n)
-        ratios = [pair() for _ in range(5 + (steps == 1e8))][-5:]  # the first compiles
+    heading("model", "steps a load", "a hundred loads over one: median", "range")
+    for (name, make), (steps, pairs) in itertools.product(models.items(), [(1e6, 15), (1e7, 3)]):
+        batch = {"steps": steps, "over": {"arrival": loads}}
+        ratios = [
+            rate(make, loads, **batch) / rate(make, LOAD, steps=100 * steps)
+            for _ in range(pairs + (steps == 1e6))  # the first compiles
+        ][-pairs:]
         spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-        row("waits", f"{steps:.0e}", f"{np.median(ratios):.2f}", spread)
+        row(name, f"{steps:.0e}", f"{np.median(ratios):.2f}", spread)
 
 
 if __name__ == "__main__":

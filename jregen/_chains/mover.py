@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._errors import Misstep
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
-from .pilot import Sample, StepPilot, first_moves, step_pilot
+from .pilot import Sample, StepPilot, all_return, first_moves, step_pilot
 from .step import StepChain, cast_like
 
 _Found = TypeVar("_Found")
@@ -41,7 +41,7 @@ class Mover:
 
     def __init__(self, chain: StepChain) -> None:
         self.chain, self.bound = chain, chain.bind(chain.step, chain.first)
-        version = (self.bound.step.traced.fingerprint(), _contents(self.params))
+        version = (self.bound.step.traced.fingerprint(), contents(self.params))
         if vars(chain).get("_runs", {}).get("version") != version:
             vars(chain)["_runs"] = {"version": version}
         self._runs = vars(chain)["_runs"]
@@ -62,7 +62,7 @@ class Mover:
         earlier, self._runs["batch"] = self._runs.get("batch", {}), {}
 
         def at(params: PyTree) -> Mover:
-            mover, key = copy.copy(self), _contents(params)
+            mover, key = copy.copy(self), contents(params)
             mover.bound, mover._of_params = self.bound._replace(params=(params,)), of_params
             mover._runs = self._runs["batch"].setdefault(key, earlier.get(key, {}))
             return mover
@@ -85,6 +85,10 @@ class Mover:
     @property
     def first_moves(self) -> Sample:
         return self.kept(first_moves, lambda: first_moves(self.as_pytree(), self.chain.first))
+
+    def returns_to(self, home: State) -> bool:
+        check = lambda: all_return(self.as_pytree(), self.chain.first, home)
+        return self.kept((all_return, contents(home)), check)
 
     def kept(self, key: Hashable, make: Callable[[], _Found]) -> _Found:
         """Something costly that depends on this step and these params alone."""
@@ -112,5 +116,5 @@ def _with_params(step: Traced, params: PyTree, word: Array, state: State) -> tup
     return step.verbatim(word, state, params)
 
 
-def _contents(params: PyTree) -> tuple[bytes, ...]:
-    return tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(params))
+def contents(tree: PyTree) -> tuple[bytes, ...]:
+    return tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))

@@ -32,6 +32,7 @@ _DRIFT_ERRORS = 5  # standard errors; high, since every coordinate of every wind
 _COUNTER_TICKS = 10  # fewer moves one way may be those of a slow but recurrent coordinate
 _AWAY_CYCLES = 200  # a lane that stays away for this many mean cycles is suspect
 _LEAST_AWAY_BLOCKS = 32  # where cycles are short, a long but ordinary excursion is no alarm
+_RETURN_BLOCKS = 8  # all lanes come home within these only if cycles last under some 400 steps
 
 
 def drifts(earlier: np.ndarray, later: np.ndarray, least: np.ndarray | float = 0.0) -> bool:
@@ -207,13 +208,26 @@ def _count(window: _Window) -> tuple[StepPilot, np.ndarray]:
     return pilot, rows[frequent[:1]]
 
 
+def _misses(coordinates: np.ndarray, home: np.ndarray) -> np.ndarray:
+    """By lane, whether it is never at `home`."""
+    return ~functools.reduce(np.logical_and, np.moveaxis(coordinates == home, 2, 0)).any(axis=0)
+
+
+def all_return(move: Step, initial: State, home: State) -> bool:
+    """Whether every lane is soon at `home`, some way into its path. Far cheaper than a pilot."""
+    lanes, away = _Lanes(move, initial), np.ones(LANES, bool)
+    point = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(home)], dtype=float)
+    while away.any() and lanes.blocks < _RETURN_BLOCKS:
+        skipped = 0 if lanes.blocks else _BLOCK // 2
+        away &= _misses(lanes.run(1).coordinates[skipped:], point)
+    return not away.any()
+
+
 def _absence(lanes: _Lanes, window: _Window, home: np.ndarray, share: float) -> Absence | None:
     """Follow the lanes that have not been `home`, until all have or that becomes suspect."""
-    matches = lambda window: np.moveaxis(window.coordinates == home, 2, 0)
-    misses = lambda window: ~functools.reduce(np.logical_and, matches(window)).any(axis=0)
-    away, blocks = misses(window), len(window.durations) // _BLOCK
+    away, blocks = _misses(window.coordinates, home), len(window.durations) // _BLOCK
     enough = np.clip(_AWAY_CYCLES / share / _BLOCK, _LEAST_AWAY_BLOCKS, _MOST_BLOCKS)
     while away.any() and blocks < enough:
-        away &= misses(lanes.run(1))
+        away &= _misses(lanes.run(1).coordinates, home)
         blocks += 1
     return Absence(int(away.sum()), LANES, blocks * _BLOCK) if away.any() else None

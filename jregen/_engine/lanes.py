@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import Misstep
 from .._jax import kernels
+from .._jax.kernels import fetch
 from .._jax.policy import policy_of
 from .._tallies.clock import Clock
 from .._types import PyTree
@@ -14,13 +15,6 @@ from .program import Jobs, Lanes, Program, Reduce, Status, advance, collect
 from .resources import batch_size
 
 NARROW_STEPS = 2**31  # past this, and a chunk more, path counts could outgrow 32 bits
-
-
-def fetch(tree: PyTree) -> PyTree:
-    """As NumPy arrays."""
-    for leaf in jax.tree.leaves(tree):
-        leaf.copy_to_host_async()
-    return jax.tree.map(np.asarray, tree)
 
 
 def rows_of(jobs: Jobs, numbers: np.ndarray) -> Jobs:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 from .._types import PyTree
 from .policy import policy_of, tracing_for
@@ -56,8 +57,17 @@ def compiled(
 
 def call(function: Callable[..., Output], device: jax.Device, *arguments: PyTree) -> Output:
     """Run `function` once on `device`, and return NumPy arrays."""
-    arguments = jax.device_put(arguments, device)
-    return jax.device_get(compiled(function, device, *arguments)(*arguments))
+    # The kernel takes NumPy arrays itself, several times faster than `device_put` does.
+    placed = lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf
+    arguments = jax.tree.map(placed, arguments)
+    return fetch(compiled(function, device, *arguments)(*arguments))
+
+
+def fetch(tree: Output) -> Output:
+    """As NumPy arrays."""
+    for leaf in jax.tree.leaves(tree):
+        leaf.copy_to_host_async()
+    return jax.tree.map(np.asarray, tree)
 
 
 def bytes_needed(function: Callable[..., PyTree], device: jax.Device, *arguments: PyTree) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from .._chains.chain import Chain
 from .._chains.finite import FiniteChain
 from .._chains.matrices import rebuilt
-from .._chains.mover import Mover
+from .._chains.mover import Mover, contents
 from .._chains.step import StepChain
 from .._chains.variants import Variants
 from .._cycles.sources import FiniteSource, StepSource
@@ -31,8 +31,12 @@ def plan_each(
     measures: Mapping[Hashable, Measure],
     start: State,
     seeds: tuple[int, int],
+    borrows: bool,
 ) -> list[Plan | StepLimitError]:
-    """`seeds` are those of the plans and of the lanes. An unstable value gets its error."""
+    """`seeds` are those of the plans and of the lanes. An unstable value gets its error.
+
+    With `borrows`, a value needs no pilot if its lanes return to an earlier value's state.
+    """
     how = start, return_state(measures.values(), start), seeds[0], False
     if isinstance(chain, FiniteChain):
         experiment = lambda own: Experiment(FiniteSource(own, *how), measures, seeds[1])
@@ -49,7 +53,7 @@ def plan_each(
                 getattr(cycles, "settled", None)  # an unstable value fails here, and alone
             return experiment
 
-        plan = _SharedPlans(Mover(lead).each(variants.params), experiment_with).plan
+        plan = _SharedPlans(Mover(lead).each(variants.params), experiment_with, borrows).plan
     plans: list[Plan | StepLimitError] = []
     for place in range(len(variants.params)):
         try:
@@ -71,16 +75,21 @@ class _SharedPlans:
     """A step model's params are inputs of its lanes, so one plan serves all the values that have
     its return state."""
 
-    def __init__(self, movers: list[Mover], experiment: Callable[[Mover], Experiment]) -> None:
-        self._movers, self._experiment = movers, experiment
+    def __init__(
+        self, movers: list[Mover], experiment: Callable[[Mover], Experiment], borrows: bool
+    ) -> None:
+        self._movers, self._experiment, self._borrows = movers, experiment, borrows
+        self._home: State = None  # the latest return state that a pilot chose
         self._first: Mover | None = None  # it shows what a plan takes from the pilot
         self._shared: dict[Hashable, Experiment] = {}
 
     def plan(self, place: int) -> Plan:
         mover = self._movers[place]
-        if self._first is None or (key := self._kinship(mover)) not in self._shared:
-            experiment, self._first = self._experiment(mover), self._first or mover
+        if self._first is None:
+            experiment, self._first = self._experiment(mover), mover
             self._shared[key := self._kinship(mover)] = experiment
+        elif (key := self._kinship(mover)) not in self._shared:
+            self._shared[key] = self._experiment(mover)
         return Plan(self._shared[key], mover.params)
 
     def _kinship(self, mover: Mover) -> Hashable:
@@ -89,7 +98,10 @@ class _SharedPlans:
             return mover
         if not self._first.has_chosen:
             return None
+        if self._borrows and self._home is not None and mover.returns_to(self._home):
+            return contents(self._home)
         pilot = mover.pilot
         if pilot.absence is not None or not pilot.share.size:
             return mover
-        return tuple(leaf.tobytes() for leaf in jax.tree.leaves(pilot.state(0)))
+        self._home = pilot.state(0)
+        return contents(self._home)

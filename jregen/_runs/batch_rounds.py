@@ -4,7 +4,7 @@ Lane i has the same random stream at every value, and goes to the same group, so
 the covariance. Lanes also stop at the same step where they can, which keeps their paths alike.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 
 import jax
@@ -31,6 +31,7 @@ from .saved import Earlier
 from .stopping import Goal
 
 _MANY_VALUES = 32  # past this, fewer groups keep the lanes long, and so cheap
+_SHARED_LANES = 256
 _FIRST_ROUND = 16  # cycles a value
 _LEAST_GROUPS = 32
 _LEAST_LANE = 64  # steps
@@ -74,7 +75,9 @@ def run_batch(
                 member = _Member(pools, sum(x.pilot_steps for x in experiment.terms[names[0]]))
                 runs[tuple(names)].append(member)
                 members |= {(place, name): member for name in names}
-        _align_warm_ups([pool for member in members.values() for pool in member.pools])
+        every = [pool for run in runs.values() for member in run for pool in member.pools]
+        _align_warm_ups(every)
+        _widen_shared(every)
         earlier.check_all_taken()
         check_goes_on(goal, [member.pools for member in members.values()], earlier)
         for run in runs.values():
@@ -123,6 +126,14 @@ def _align_warm_ups(pools: list[Pool]) -> None:
     for pool in pools:
         if isinstance(pool, LanePool):
             pool.warm_up = max(lengths, default=0)
+
+
+def _widen_shared(pools: list[Pool]) -> None:
+    """Many values make many short jobs, and a wider kernel is refilled less often."""
+    sharers = Counter(id(pool.path) for pool in pools)
+    for pool in pools:
+        if sharers[id(pool.path)] > _MANY_VALUES:
+            pool.usual_lanes = max(pool.usual_lanes, _SHARED_LANES)
 
 
 def _warm_up(members: list[_Member], goal: Goal) -> None:

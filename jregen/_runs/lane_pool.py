@@ -115,7 +115,7 @@ class LanePool(Pool):
             self._bar.update(progress.steps)
 
         with self._model.explaining():
-            width = None if self.is_wide else min(self._usual_lanes, self.least_lanes // 2)
+            width = None if self.is_wide else min(self.usual_lanes, self.least_lanes // 2)
             return host.run(program, jobs, _with_state, self._engine, watch, width)
 
     def drafts(self) -> dict[Estimator, Draft]:

@@ -77,10 +77,10 @@ class Pool:
         self.is_wide = policy_of(self._device).is_wide
         self._most_lanes = max(16, TABLE_BYTES // path.table_bytes)
         self.least_lanes = groups or min(self.usual_groups(), self._most_lanes)
-        self._usual_lanes = self._most_lanes
+        self.usual_lanes = self._most_lanes
         if not self.is_wide:
             share = self.least_lanes // len(worker_devices(engine))
-            self._usual_lanes = pooled_cpu_lanes(path.program, share, lambda: path.model.mean_steps)
+            self.usual_lanes = pooled_cpu_lanes(path.program, share, lambda: path.model.mean_steps)
         fingerprint = f"{path.fingerprint} {path.model.stream} {digest(params)} {groups}"
         # Replaced whole, so that Ctrl-C leaves the pool consistent.
         self.held = earlier.take(fingerprint) or Pooled(fingerprint, [], np.zeros(self.least_lanes))
@@ -148,7 +148,7 @@ class Pool:
 
         program = self._leaping if steps >= _LEAP_FROM else self.path.program
         with self.path.model.explaining():
-            return host.run(program, jobs, _tables, self._engine, shown, self._usual_lanes, enough)
+            return host.run(program, jobs, _tables, self._engine, shown, self.usual_lanes, enough)
 
     def add(self, clock: Clock, tables: list[Table]) -> None:
         """The results of its next lanes."""

@@ -44,10 +44,10 @@ class Pooled(NamedTuple):
     def _grouped(self, by_lane: np.ndarray) -> np.ndarray:
         groups = self.cycles.size
         total = np.zeros((groups, *by_lane.shape[1:]))
-        for low in range(0, len(by_lane), groups):
-            part = by_lane[low : low + groups]
-            total[: len(part)] += part
-        return np.roll(total, self.lanes, axis=0)
+        for low in range(-(self.lanes % groups), len(by_lane), groups):
+            part, first = by_lane[max(low, 0) : low + groups], max(-low, 0)
+            total[first : first + len(part)] += part
+        return total
 
     def merged(self, count: int) -> "Pooled":
         """Into that many groups, which must divide their number."""
@@ -65,13 +65,16 @@ class Pooled(NamedTuple):
 class Saved(NamedTuple):
     seed: int  # that the run was planned with
     pools: tuple[Pooled, ...]
+    borrows: bool = False  # whether values of `over` took each other's return states
 
 
 class Earlier:
-    """The pools that a run may go on from."""
+    """The pools that a run may go on from, and how that run was planned."""
 
-    def __init__(self, estimates: Mapping[Hashable, object] | None, seed: int) -> None:
-        self.is_given, self.seed = estimates is not None, seed
+    def __init__(
+        self, estimates: Mapping[Hashable, object] | None, seed: int, borrows: bool = False
+    ) -> None:
+        self.is_given, self.seed, self.borrows = estimates is not None, seed, borrows
         self._pools: dict[str, Pooled] = {}
         self._taken: set[str] = set()
         for estimate in (estimates or {}).values():
@@ -81,7 +84,7 @@ class Earlier:
                     "resume takes what estimate returned. The results of replicate, analyze and "
                     "apply hold no run, nor do those of a release without resume."
                 )
-            self.seed = saved.seed
+            self.seed, self.borrows = saved.seed, saved.borrows
             for pool in saved.pools:
                 if pool.lanes >= self._pools.get(pool.fingerprint, pool).lanes:
                     self._pools[pool.fingerprint] = pool

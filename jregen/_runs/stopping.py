@@ -52,6 +52,11 @@ class Goal:
             not budgets,
         )
 
+    @property
+    def outlasts_pilot(self) -> bool:
+        """Whether the run is sure to see more of the chain than a short pilot would."""
+        return self.cycles is None and min(self.steps or np.inf, self.cap) >= _LEAST_STEPS / 2
+
     def shortfall(self, pools: list[Pool], pilot_steps: int) -> np.ndarray:
         """The cycles that each pool still lacks. Two pools are the terms of one ratio."""
         have = np.array([pool.cycles for pool in pools], float)

@@ -112,7 +112,7 @@ def estimate(
     with untraced("estimate"):
         seed, chain = streams.seed_of(key), checked_chain(chain)
         resumed = None if resume is None else _resumed(resume, measures)
-        earlier = Earlier(resumed, seed)
+        earlier = Earlier(resumed, seed, borrows=goal.outlasts_pilot)
         limits = goal, engine or Engine(), max_steps is not None, earlier
         if over is None:
             home = return_state(measures.values(), start)
@@ -125,13 +125,13 @@ def estimate(
             results = {name: _result(x, earlier.seed) for name, x in found.items()}
         else:
             variants = Variants.of(chain.params, over)
-            seeds = earlier.seed, seed
-            plans = plan_each(chain, variants, measures, start, seeds)
+            how = start, (earlier.seed, seed), earlier.borrows
+            plans = plan_each(chain, variants, measures, *how)
             if any(isinstance(plan, NoReturnState) for plan in plans) and goal.cycles is None:
-                plans = plan_each(chain, variants, with_batches(measures), start, seeds)
+                plans = plan_each(chain, variants, with_batches(measures), *how)
             by_value = run_batch(plans, *limits)
             results = {
-                name: _batch_result([x[name] for x in by_value], variants, earlier.seed)
+                name: _batch_result([x[name] for x in by_value], variants, earlier)
                 for name in measures
             }
     return like(measure, {name: announce(name, result) for name, result in results.items()})
@@ -154,7 +154,8 @@ def _result(found: Outcome | float, seed: int, keeps_groups: bool = False) -> Es
     return replace(result, _saved=Saved(seed, found.pools))
 
 
-def _batch_result(by_value: list[Result], variants: Variants, seed: int) -> Estimate:
+def _batch_result(by_value: list[Result], variants: Variants, earlier: Earlier) -> Estimate:
+    seed = earlier.seed
     each = [x if isinstance(x, StepLimitError) else _result(x, seed, True) for x in by_value]
     pools = tuple(pool for x in by_value if isinstance(x, Outcome) for pool in x.pools)
-    return replace(stacked(each, variants), _saved=Saved(seed, pools))
+    return replace(stacked(each, variants), _saved=Saved(seed, pools, earlier.borrows))

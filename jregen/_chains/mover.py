@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._errors import Misstep
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
-from .pilot import Sample, StepPilot, all_return, first_moves, step_pilot
+from .pilot import Sample, StepPilot, first_moves, returning, step_pilot
 from .step import StepChain, cast_like
 
 _Found = TypeVar("_Found")
@@ -86,9 +86,9 @@ class Mover:
     def first_moves(self) -> Sample:
         return self.kept(first_moves, lambda: first_moves(self.as_pytree(), self.chain.first))
 
-    def returns_to(self, home: State) -> bool:
-        check = lambda: all_return(self.as_pytree(), self.chain.first, home)
-        return self.kept((all_return, contents(home)), check)
+    def returning(self, home: State) -> State | None:
+        run = lambda: returning(self.as_pytree(), self.chain.first, home)
+        return self.kept((returning, contents(home)), run)
 
     def kept(self, key: Hashable, make: Callable[[], _Found]) -> _Found:
         """Something costly that depends on this step and these params alone."""

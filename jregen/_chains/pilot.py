@@ -213,14 +213,16 @@ def _misses(coordinates: np.ndarray, home: np.ndarray) -> np.ndarray:
     return ~functools.reduce(np.logical_and, np.moveaxis(coordinates == home, 2, 0)).any(axis=0)
 
 
-def all_return(move: Step, initial: State, home: State) -> bool:
-    """Whether every lane is soon at `home`, some way into its path. Far cheaper than a pilot."""
+def returning(move: Step, initial: State, home: State) -> State | None:
+    """Some states of the lanes, if each is soon at `home` again. Far cheaper than a pilot."""
     lanes, away = _Lanes(move, initial), np.ones(LANES, bool)
     point = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(home)], dtype=float)
-    while away.any() and lanes.blocks < _RETURN_BLOCKS:
-        skipped = 0 if lanes.blocks else _BLOCK // 2
-        away &= _misses(lanes.run(1).coordinates[skipped:], point)
-    return not away.any()
+    while lanes.blocks < _RETURN_BLOCKS:
+        skipped, window = 0 if lanes.blocks else _BLOCK // 2, lanes.run(1)
+        away &= _misses(window.coordinates[skipped:], point)
+        if not away.any():
+            return window.rows(np.arange(_BLOCK * LANES)[::-31])  # from all lanes and steps
+    return None
 
 
 def _absence(lanes: _Lanes, window: _Window, home: np.ndarray, share: float) -> Absence | None:

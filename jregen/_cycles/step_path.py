@@ -12,7 +12,6 @@ from jaxtyping import Array
 from .._chains.jumps import JumpChain
 from .._chains.mover import Move, Mover
 from .._chains.pilot import Sample, StepPilot
-from .._chains.rates import RateChain
 from .._chains.rewards import Target
 from .._chains.step import StepChain
 from .._chains.walks import StepWalk
@@ -25,6 +24,7 @@ from . import traps
 from .cycles import (
     SimulatedCycles,
 )
+from .rare_stays import StayFinder
 from .step_functions import (
     OfState,
     is_state,
@@ -145,17 +145,12 @@ class StepPath(SimulatedCycles):
         return 1.0 if self._pilot is None else 1 / self._pilot.share[0]
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
-        absence = None if self._pilot is None else self._pilot.absence
-        return traps.in_step_model(absence, longest, carriers) or self._rare_stays(steps)
-
-    def _rare_stays(self, steps: float) -> str | None:
-        chain, mover = self.chain, self.mover
-        if not (isinstance(chain, RateChain) and chain.continuous and self._pilot is not None):
+        if (pilot := self._pilot) is None:
             return None
-        if chain.events.are_endless or chain.events.count > traps.MOST_EVENTS or mover.varies:
-            return None
-        find = lambda: traps.rare_stays(chain, mover.params, self.sample)
-        return traps.in_rate_chain(mover.kept(traps.rare_stays, find), steps)
+        params = self.mover.params
+        find = lambda: StayFinder(self.chain, params).around(pilot.sample.state, params)
+        trapped = traps.in_step_model(pilot.absence, longest, carriers)
+        return trapped or self.mover.kept(StayFinder, find).missed_by(steps)
 
     def starts_in(self, target: Target) -> bool:
         return bool(predicate(self.chain, target)(self.origin, self.mover.params))

@@ -1,29 +1,20 @@
 """Whether a run missed a region in which the pilot's lanes were held fast."""
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
 
 from .._chains.finite import FiniteChain
-from .._chains.pilot import Absence, Sample
-from .._chains.rates import RateChain
+from .._chains.pilot import Absence
 from .._exact.solution import Solution
 from .._exact.stationary import visit_shares
-from .._types import PyTree
-from .step_scores import evaluate_on
 
 MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
-_NEGLIGIBLE = 1e-6  # share of the time
-_ENOUGH_STAYS = 10
-MOST_EVENTS = 100  # whose successors are looked at; the work is their number squared
-_LOOKED_AT = 512  # states of a pilot
-_RARE = 1e-4  # the chance of an event; any run would see a likelier one
+NEGLIGIBLE = 1e-6  # share of the time
+ENOUGH_STAYS = 10
 _SLOW = 1000  # times the usual holding time
 
 
 def _was_sampled(absence: Absence, longest: float, carriers: float) -> bool:
-    return longest >= absence.steps / 2 and carriers >= _ENOUGH_STAYS
+    return longest >= absence.steps / 2 and carriers >= ENOUGH_STAYS
 
 
 def _never_mixed(absence: Absence, cure: str) -> str:
@@ -44,41 +35,6 @@ def in_step_model(absence: Absence | None, longest: float, carriers: float) -> s
     )
 
 
-class RareStays(NamedTuple):
-    """By event that seldom happens, judging by a pilot's states and their successors."""
-
-    frequency: np.ndarray  # a step
-    share: np.ndarray  # of the time, in the stays that it begins
-
-
-def rare_stays(chain: RateChain, params: PyTree, sample: Sample) -> RareStays:
-    events, rows = chain.events, np.arange(_LOOKED_AT) % len(sample.duration)
-    states = jax.tree.map(lambda leaf: leaf[rows], sample.state)
-    rates = evaluate_on(lambda state: events.rates(state, params), states)
-    chances = rates / rates.sum(axis=1, keepdims=True)
-    chances *= chances < _RARE
-    if not chances.any():
-        return RareStays(np.zeros(0), np.zeros(0))
-    exits = lambda x: jax.vmap(lambda y: events.rates(y, params).sum())(
-        events.successors(x, params)
-    )
-    with np.errstate(all="ignore"):
-        stays = (
-            np.nan_to_num(chances / evaluate_on(exits, states), posinf=1e300).clip(0).mean(axis=0)
-        )
-    return RareStays(chances.mean(axis=0), stays / (stays.sum() + (1 / rates.sum(axis=1)).mean()))
-
-
-def in_rate_chain(stays: RareStays, steps: float) -> str | None:
-    share = stays.share[steps * stays.frequency < _ENOUGH_STAYS].sum()
-    if not share > max(_NEGLIGIBLE, 1 / np.sqrt(steps + 1)):
-        return None
-    return (
-        f"The chain spends about {share:.2g} of its time in long stays that are too rare for this "
-        "run. Run far longer, or use exact."
-    )
-
-
 def in_finite_chain(
     chain: FiniteChain, root: int, steps: float, longest: float, carriers: float
 ) -> str | None:
@@ -91,15 +47,15 @@ def in_finite_chain(
     if (
         absence
         and is_missed
-        and (not is_solved or Solution(chain).time_shares[trap].sum() > _NEGLIGIBLE)
+        and (not is_solved or Solution(chain).time_shares[trap].sum() > NEGLIGIBLE)
     ):
         return _never_mixed(absence, "The chain is nearly split: run far longer, or use exact.")
     is_slow = chain.recurrent & (holding > _SLOW * np.average(holding, weights=visits))
     if is_solved and is_slow.any():
-        missed = is_slow & (steps * visit_shares(chain) < _ENOUGH_STAYS)
+        missed = is_slow & (steps * visit_shares(chain) < ENOUGH_STAYS)
         # A share this small would not show in the error bar.
         if (share := Solution(chain).time_shares[missed].sum()) > max(
-            _NEGLIGIBLE, 0.1 / np.sqrt(steps + 1)
+            NEGLIGIBLE, 0.1 / np.sqrt(steps + 1)
         ):
             return (
                 f"The chain spends {share:.2g} of its time in long stays that are too rare for "

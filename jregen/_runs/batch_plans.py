@@ -13,6 +13,7 @@ from .._chains.matrices import rebuilt
 from .._chains.mover import Mover, contents
 from .._chains.step import StepChain
 from .._chains.variants import Variants
+from .._cycles.rare_stays import StayFinder
 from .._cycles.sources import FiniteSource, StepSource
 from .._errors import StepLimitError
 from .._measures.measure import Measure
@@ -81,6 +82,7 @@ class _SharedPlans:
         self._movers, self._experiment, self._borrows = movers, experiment, borrows
         self._home: State = None  # the latest return state that a pilot chose
         self._first: Mover | None = None  # it shows what a plan takes from the pilot
+        self._stays = StayFinder(movers[0].chain, movers[0].params)
         self._shared: dict[Hashable, Experiment] = {}
 
     def plan(self, place: int) -> Plan:
@@ -98,10 +100,12 @@ class _SharedPlans:
             return mover
         if not self._first.has_chosen:
             return None
-        if self._borrows and self._home is not None and mover.returns_to(self._home):
-            return contents(self._home)
-        pilot = mover.pilot
-        if pilot.absence is not None or not pilot.share.size:
-            return mover
-        self._home = pilot.state(0)
-        return contents(self._home)
+        can_borrow = self._borrows and self._home is not None
+        if (states := mover.returning(self._home) if can_borrow else None) is None:
+            pilot = mover.pilot
+            if pilot.absence is not None or not pilot.share.size:
+                return mover
+            self._home, states = pilot.state(0), pilot.sample.state
+        # A shared plan checks only its first value, so one that may need a warning has its own.
+        is_doubtful = self._stays.around(states, mover.params).can_be_missed
+        return mover if is_doubtful else contents(self._home)

@@ -1,5 +1,6 @@
 """Batches of parameter values, with common random numbers."""
 
+import re
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import pytest
 from helpers import agrees
 
 import jregen as jg
+from jregen._chains import mover
 
 QUEUE, WAIT = jg.models.mm1_waiting(0.5), jg.Mean("wait")
 MACHINE = jg.ctmc(
@@ -127,3 +129,50 @@ def test_runs_that_never_part_give_their_difference_no_error_bar():
     assert (result.apply(lambda v: v.sum(axis=1)).stderr < 1e-12).all()
     with pytest.warns(jg.ReliabilityWarning, match="never differed"):
         assert result.apply(lambda v: v[1, 0] - v[0, 0]).stderr == np.inf
+
+
+def walk(key, n, up):
+    return jnp.maximum(n + 2 * jax.random.bernoulli(key, up) - 1, 0)
+
+
+def test_a_long_run_spares_the_pilots_of_values_that_return_alike(monkeypatch):
+    pilots, run = [], mover.step_pilot
+    monkeypatch.setattr(mover, "step_pilot", lambda *x: pilots.append(1) or run(*x))
+    ups, counts = np.array([0.1, 0.2, 0.3, 0.4]), []
+    for steps in (1e5, 1e6):
+        chain = jg.from_step(walk, 0, params=0.1)
+        result = jg.estimate(chain, jg.Mean(lambda n: n), key=0, steps=steps, over=ups)
+        assert agrees(result, ups / (1 - 2 * ups))
+        counts.append(len(pilots))
+    assert counts == [4, 5]
+
+
+@pytest.mark.slow
+def test_a_borrowed_return_state_hides_no_unstable_value():
+    chain = jg.from_step(walk, 0, params=0.1)
+    with pytest.warns(jg.ReliabilityWarning, match="0.52: There is no result"):
+        result = jg.estimate(chain, jg.Mean(lambda n: n), key=0, steps=1e6, over=[0.25, 0.52, 0.3])
+    assert agrees(result.apply(lambda v: v[::2]), [0.5, 0.75])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1e5, 1e6])
+@pytest.mark.parametrize("repairs", [[1.0, 1e-9, 2.0], [1e-9, 1.0, 2.0]])
+def test_a_rare_long_stay_at_one_value_is_named(steps, repairs):
+    rates = lambda s, repair: jnp.array([s == 0, s == 1, 1e-9 * (s == 1), repair * (s == 2)])
+    chain = jg.from_rates(rates, [1, -1, 1, -2], 0, params=1.0)
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(chain, jg.Mean(lambda s: s == 1), key=0, steps=steps, over=repairs)
+    [stays] = [text for x in caught if "long stays" in (text := str(x.message))]
+    assert re.match(r"At params = 1e-09: .* about 0.3\d of its time", stays)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1e5, 1e6])
+def test_a_batch_resumes_on_the_return_states_that_it_began_with(steps):
+    step = lambda key, n, up: jax.random.binomial(key, 2, up).astype(int)  # the modes are 0 and 1
+    chain, how = jg.from_step(step, 0, params=0.1), {"key": 0, "over": [0.1, 0.5]}
+    first = jg.estimate(chain, jg.Mean(lambda n: n), steps=steps, **how)
+    assert first.start == (None if steps == 1e5 else 0)
+    whole = jg.estimate(chain, jg.Mean(lambda n: n), steps=3e6, resume=first, **how)
+    assert agrees(whole, [0.2, 1]) and whole.start == first.start

@@ -15,7 +15,7 @@ from .._chains.mover import Move
 from .._chains.rates import RateChain
 from .._chains.rewards import Reward
 from .._chains.step import cast_like
-from .._chains.structures import flatten
+from .._chains.structures import Structure, flatten
 from .._jax import streams
 from .._jax.tracing import Traced, trace
 from .._statistics.regions import Regions
@@ -31,12 +31,13 @@ from .._statistics.regression import (
 )
 from .._types import PyTree, State
 from .bases import Basis, OwnBasis, Quadratic
-from .cycles import Accrual
+from .cycles import Accrual, Cycles
 from .scout import scouted
 from .step_functions import step_reward
 from .steps import StepCycles, StepFeature
 
 _PROBED_BLOCKS = 16
+_MOST_SEARCHED = 2000  # events times coordinates, to which the search's cost is in proportion
 
 
 def pilot_lanes(
@@ -61,18 +62,15 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
     assert isinstance(feature, StepFeature) and isinstance(chain, RateChain)
     if chain.events.are_random:
         raise ValueError("This model's synchronised choices are too many for ControlVariates.")
-    example = cycles.origin, cycles.origin, np.float64(1), np.uint64(0)
-    moved = lambda x, y, time, word: Move(x, y, time, word, mover.params)
-    version = lambda observer: trace(lambda *x: observer(moved(*x)), *example).fingerprint()
-    key = [version(feature.observer), trace(lambda: cycles.origin).fingerprint()]
+    key = _key_of(cycles, feature)
     make: Callable[[], Basis] = lambda: default_basis(cycles)
     if given is not None:
         function, _, structure, *_ = step_reward(chain, given, lumps=False, wide=True)
         check_size(structure.size if structure else 1)
-        key.append(version(lambda move: function(move.state, move.params)))
+        key += (_version(cycles, lambda move: function(move.state, move.params)),)
         make = lambda: OwnBasis(chain, function)
     mover.is_fitted = True
-    basis, found, regions = mover.kept(tuple(key), lambda: _fit_steps(cycles, feature, make()))
+    basis, found, regions = mover.kept(key, lambda: _fit_steps(cycles, feature, make()))
     drift = basis.drift(found.weights)
 
     def earned(move: Move) -> Array:
@@ -81,6 +79,31 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
 
     steadier = accrual._replace(feature=replace(feature, observer=earned, held=None))
     return Controls(steadier._replace(regions=regions), found)
+
+
+def _version(cycles: StepCycles, observer: Callable[[Move], Array]) -> bytes:
+    example = cycles.origin, cycles.origin, np.float64(1), np.uint64(0)
+    moved = lambda x, y, time, word: observer(Move(x, y, time, word, cycles.mover.params))
+    return trace(moved, *example).fingerprint()
+
+
+def _key_of(cycles: StepCycles, feature: StepFeature) -> tuple[bytes, ...]:
+    return _version(cycles, feature.observer), trace(lambda: cycles.origin).fingerprint()
+
+
+def plain_regions(cycles: Cycles, accrual: Accrual) -> Regions | None:
+    """Those of a reward of one number without controls, where they can be sought at little cost."""
+    if not (isinstance(cycles, StepCycles) and cycles.searches):
+        return None
+    chain, feature = cycles.chain, accrual.feature
+    assert isinstance(chain, RateChain)
+    is_large = chain.events.count * Structure.of(chain.first).size > _MOST_SEARCHED
+    is_plain = accrual.structure is None and not accrual.constant and not chain.events.are_random
+    if is_large or not (is_plain and isinstance(feature, StepFeature)):
+        return None
+    rates_of = lambda state: _rates_in(state, cycles, feature, lambda *given: jnp.zeros(1))
+    search = lambda: scouted(cycles, rates_of)
+    return cycles.mover.kept((scouted, *_key_of(cycles, feature)), search)
 
 
 def _fit_steps(

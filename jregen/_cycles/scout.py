@@ -87,7 +87,8 @@ def scouted(cycles: StepCycles, rates_of: Callable[[State], Array]) -> Regions:
 
 
 def _levelling(states: State, rates_of: Callable[[State], Array]) -> Callable[[State], Array]:
-    """A level for each coordinate, and one for the controlled reward."""
+    """A level for each coordinate, one for how many are off centre, as where all spares are down,
+    and one for the controlled reward."""
     points = np.asarray(flatten(states, 1), float)
     centre, width = points.mean(axis=0).round(), np.maximum(points.std(axis=0) / 2, 1)
     rates = evaluate_on(rates_of, states)
@@ -96,8 +97,9 @@ def _levelling(states: State, rates_of: Callable[[State], Array]) -> Callable[[S
     def levels_of(state: State) -> Array:
         offsets = (jnp.asarray(flatten(state)) - centre) / width
         size = jnp.abs((rates_of(state).sum(axis=0) - usual) / unit).max()
-        levels = jnp.append(offsets + LEVELS // 2, jnp.log2(1 + jnp.nan_to_num(size)))
-        return jnp.clip(levels, 0, LEVELS - 1).astype(jnp.int16)
+        joint = jnp.array([(jnp.abs(offsets) >= 1).sum(), jnp.log2(1 + jnp.nan_to_num(size))])
+        levels = jnp.append(offsets + LEVELS // 2, joint)
+        return jnp.clip(levels, 0, LEVELS - 1).astype(jnp.float32)
 
     return levels_of
 
@@ -110,7 +112,9 @@ def _walk(fork: Traced, described: Traced, states: State, seeds: Array) -> tuple
         in_one_row = lambda leaf: lax.collapse(leaf, 0, 2)
         children, levels = jax.tree.map(in_one_row, (forks.children, forks.levels))
         shares = (weights[:, None] * forks.chances).ravel()
-        chosen, weights = _merged(shares, levels, streams.uniform(streams.side_stream(words, 1)))
+        chosen, weights = _merged(
+            shares, levels.astype(int), streams.uniform(streams.side_stream(words, 1))
+        )
         return (jax.tree.map(lambda leaf: leaf[chosen], children), weights), forks
 
     def stretch(walkers: _Walkers, number: Array) -> tuple[_Walkers, tuple[Array, ...]]:

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._chains.jumps import JumpChain
-from .._chains.mover import Move, Mover
+from .._chains.mover import Move, Mover, contents
 from .._chains.pilot import Sample, StepPilot
+from .._chains.rates import RateChain
 from .._chains.rewards import Target
 from .._chains.step import StepChain
 from .._chains.walks import StepWalk
@@ -25,6 +26,7 @@ from .cycles import (
     SimulatedCycles,
 )
 from .rare_stays import StayFinder
+from .second_mode import SecondMode, second_mode
 from .step_functions import (
     OfState,
     is_state,
@@ -144,13 +146,37 @@ class StepPath(SimulatedCycles):
     def mean_steps(self) -> float:
         return 1.0 if self._pilot is None else 1 / self._pilot.share[0]
 
+    @property
+    def knows_usual_states(self) -> bool:
+        """Whether `sample` shows where a long run will be."""
+        return self._pilot is not None
+
+    @property
+    def searches(self) -> bool:
+        """Whether to look along the rates for states that a run would miss. That is too slow for
+        each value of `over`, and the built-in queues have none."""
+        is_open = isinstance(self.chain, RateChain) and self.chain.events.built_in is None
+        return is_open and self.knows_usual_states and not self.mover.varies
+
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         if (pilot := self._pilot) is None:
             return None
         params = self.mover.params
         find = lambda: StayFinder(self.chain, params).around(pilot.sample.state, params)
-        trapped = traps.in_step_model(pilot.absence, longest, carriers)
-        return trapped or self.mover.kept(StayFinder, find).missed_by(steps)
+        return (
+            traps.in_step_model(pilot.absence, longest, carriers)
+            or self.mover.kept(StayFinder, find).missed_by(steps)
+            or traps.in_second_mode(self._second_mode, longest, carriers)
+        )
+
+    @property
+    def _second_mode(self) -> SecondMode | None:
+        if not self.searches:
+            return None
+        chain = self.chain
+        assert isinstance(chain, RateChain)
+        find = lambda: second_mode(chain, self.mover.params, self.sample.state)
+        return self.mover.kept((second_mode, type(self), contents(self.origin)), find)
 
     def starts_in(self, target: Target) -> bool:
         return bool(predicate(self.chain, target)(self.origin, self.mover.params))

@@ -1,11 +1,15 @@
 """Whether a run missed a region in which the pilot's lanes were held fast."""
 
+import reprlib
+
 import numpy as np
 
+from .._chains.events import shown
 from .._chains.finite import FiniteChain
 from .._chains.pilot import Absence
 from .._exact.solution import Solution
 from .._exact.stationary import visit_shares
+from .second_mode import SecondMode
 
 MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
 NEGLIGIBLE = 1e-6  # share of the time
@@ -32,6 +36,17 @@ def in_step_model(absence: Absence | None, longest: float, carriers: float) -> s
         absence,
         "If the model has several closed classes, estimate each with its own start; if it has "
         "several wells, run far longer.",
+    )
+
+
+def in_second_mode(mode: SecondMode | None, longest: float, carriers: float) -> str | None:
+    if mode is None or _was_sampled(mode.absence, longest, carriers):
+        return None
+    state, steps = reprlib.repr(shown(mode.state)), mode.absence.steps
+    return (
+        f"The chain has a second mode: lanes that were pushed towards {state} did not come back in "
+        f"{steps:,} steps. This run has too few such stays, so the result describes one mode, and "
+        "the other may weigh more. Run far longer, or use exact."
     )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._chains.rewards import Reward
+from .._cycles.controls import plain_regions
 from .._cycles.cycles import Cycles
 from .._cycles.series import Reading, Series
 from .._cycles.step_functions import Entry
@@ -87,5 +88,5 @@ def rate_estimator(
         is_entrywise=is_wide,
         certain=accrual.constant,
         witness=witness_for(cycles, reward) if is_wide and not method.takes_batches else None,
-        regions=accrual.regions,
+        regions=accrual.regions or plain_regions(cycles, accrual),
     )

@@ -40,6 +40,10 @@ class ControlVariates(Method):
         "A few cycles dominate what the controls leave of the variance, so the interval may be far "
         "too narrow. Run longer, or use Standard()."
     )
+    for_heavy_tail = (
+        "What the controls leave of the variance has a tail too heavy to judge in this run, so the "
+        "interval may be too narrow. Run longer, or use Standard()."
+    )
 
     def adjusted(
         self, cycles: Cycles, accrual: Accrual, reward: Reward, above: float | None
@@ -56,7 +60,7 @@ class ControlVariates(Method):
 
 def are_worthwhile(cycles: StepCycles, accrual: Accrual, steps: float) -> bool:
     """Whether the default basis cuts the variance by more than it slows a step, in a run that would
-    otherwise take that many `steps`. Or whether its pilot found a region to warn about."""
+    otherwise take that many `steps`."""
     assert isinstance(cycles.chain, RateChain)
     if steps < _LEAST_STEPS:
         return False
@@ -64,7 +68,4 @@ def are_worthwhile(cycles: StepCycles, accrual: Accrual, steps: float) -> bool:
     slowing = 1 + default_basis(cycles).operations / plain
     if steps < _LEAST_STEPS * slowing / 2:
         return False
-    steadier, found = controlled_steps(cycles, accrual, None)
-    assert steadier.regions is not None
-    is_doubtful = steadier.regions.missed(steps) > found.noise / steps**0.5
-    return bool((found.gain > _LEAST_SAVING * slowing).all() or is_doubtful.any())
+    return bool((controlled_steps(cycles, accrual, None).fit.gain > _LEAST_SAVING * slowing).all())

@@ -76,6 +76,7 @@ class Method:
     for_few_carriers: ClassVar[str] = (
         "A few cycles dominate the variance, so the interval may be far too narrow. Run longer."
     )
+    for_heavy_tail: ClassVar[str | None] = None  # where the method itself can cause one
 
     def __repr__(self) -> str:
         shown = []

@@ -86,6 +86,8 @@ def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: in
         return []
     if draft.is_entrywise and draft.structure is not None:
         return [f"In {draft.structure.describe(is_heavy)}: {checks.RARE_OR_HEAVY}"]
+    if draft.method.for_heavy_tail:
+        return [draft.method.for_heavy_tail]
     return [checks.HEAVY_BATCHES if draft.method.takes_batches else checks.HEAVY_TAIL]
 
 

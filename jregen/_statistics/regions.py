@@ -6,7 +6,7 @@ A region is a level set: the states in which some feature is at least, or at mos
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float64, Int
+from jaxtyping import Float64, Int, Real
 from scipy import sparse
 
 LEVELS = 128
@@ -18,12 +18,12 @@ _SURELY_SEEN = 5  # entries due in a run
 class Flows(NamedTuple):
     """States by their shares of the time, and moves from them by how often they are made."""
 
-    levels: Int[np.ndarray, "states features"]
+    levels: Real[np.ndarray, "states features"]  # a fraction gives the place within a level
     time: Float64[np.ndarray, " states"]
     reward: Float64[np.ndarray, "states entries"]  # rates
     control: Float64[np.ndarray, "states entries"]
     source: Int[np.ndarray, " moves"]
-    after: Int[np.ndarray, "moves features"]  # levels
+    after: Real[np.ndarray, "moves features"]  # levels
     frequency: Float64[np.ndarray, " moves"]  # a step
 
 
@@ -57,10 +57,12 @@ def regions_of(flows: Flows, longest_stay: float | None = None) -> Regions:
     """Given a `longest_stay` in moves, the flows have not settled, and are balanced first."""
     rates = np.hstack([flows.reward, flows.control])
     centred, found = rates - flows.time @ rates, []
-    for levels, after in zip(flows.levels.T, flows.after.T, strict=True):
+    for places, following in zip(flows.levels.T, flows.after.T, strict=True):
+        levels, after = places.astype(int), following.astype(int)
         before, factors = levels[flows.source], np.ones(LEVELS)
         if longest_stay is not None:
-            factors = _balancing(flows.frequency, before, after, longest_stay)
+            moved = flows.frequency * (following != places[flows.source])
+            factors = _balancing(_between(flows.frequency, moved, before, after), longest_stay)
         time, frequency = flows.time * factors[levels], flows.frequency * factors[before]
         added = (time / time.sum())[:, None] * centred
         for facing in (lambda x: x, lambda x: LEVELS - 1 - x):
@@ -72,12 +74,24 @@ def regions_of(flows: Flows, longest_stay: float | None = None) -> Regions:
     return Regions(table[:, 0], *np.hsplit(table[:, 1:], 2))
 
 
-def _balancing(
-    frequency: np.ndarray, before: np.ndarray, after: np.ndarray, longest_stay: float
+def _between(
+    frequency: np.ndarray, moved: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> np.ndarray:
+    """Flows from level to level. One more of each level's moves is taken to lead inward, or a level
+    whose few walkers happened not to go back would look like a well."""
+    between = np.bincount(before * LEVELS + after, frequency, LEVELS**2).reshape(LEVELS, LEVELS)
+    one_move = np.bincount(before, moved**2, LEVELS) / (np.bincount(before, moved, LEVELS) + 1e-300)
+    weights = between.sum(axis=1)
+    seen = np.flatnonzero(weights)
+    inward = seen[np.arange(seen.size) - np.sign(seen - weights.argmax())]
+    between[seen, inward] += one_move[seen]
+    between[seen, seen] -= one_move[seen]
+    return between
+
+
+def _balancing(between: np.ndarray, longest_stay: float) -> np.ndarray:
     """Factors by level, under which each is left as often as it is entered. A well that is still
     filling so gets its final weight."""
-    between = np.bincount(before * LEVELS + after, frequency, LEVELS**2).reshape(LEVELS, LEVELS)
     weights, factors = between.sum(axis=1), np.zeros(LEVELS)
     np.fill_diagonal(between, 0)
     leaving = between @ (weights > 0) + weights / longest_stay

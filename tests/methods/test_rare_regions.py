@@ -1,4 +1,4 @@
-"""Controls must not shrink an error bar below what unvisited states would add."""
+"""An error bar must cover what unvisited states would add, or come with a warning."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +42,12 @@ def test_regions_of_a_birth_death_chain_are_entered_as_its_excursions_reach_them
 def test_a_long_stay_that_is_still_filling_gets_its_final_weight():
     matrix = np.array([[1 - 1e-9, 1e-9], [1e-4, 1 - 1e-4]])
     early = flows_of(matrix, np.linalg.matrix_power(matrix, 100)[0], np.arange(2.0))
+    copies = np.arange(1000) % 4  # of each move, as many walkers would make them
+    early = early._replace(
+        source=early.source[copies],
+        after=early.after[copies],
+        frequency=early.frequency[copies] / 250,
+    )
     assert regions_of(early).missed(1e6) == pytest.approx(1e-7, rel=0.02)
     assert regions_of(early, longest_stay=1e6).missed(1e6) == pytest.approx(1e-5, rel=0.02)
     assert regions_of(early, longest_stay=1e6).missed(1e10) == 0
@@ -93,6 +99,7 @@ def test_a_sticky_far_state_is_warned_of_with_its_size(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chain has a second mode")
 def test_a_second_well_is_warned_of():
     births = lambda n: jnp.where(n < 30, 0.6, jnp.where(n < 52, 1.45, 0.7)) * (n < 400)
     chain = jg.from_rates(lambda n: jnp.array([births(n), n > 0]), [1, -1], 0)
@@ -105,3 +112,26 @@ def test_a_second_well_is_warned_of():
 def test_a_basis_that_is_not_finite_is_blamed():
     with pytest.raises(ValueError, match="The basis is NaN or infinite"):
         jg.estimate(jg.models.mmc(0.5), jg.Mean("customers", jg.ControlVariates(jnp.log)), key=0)
+
+
+@pytest.mark.slow
+def test_a_plain_run_is_warned_of_all_links_being_down():
+    def rates(state):
+        queue, down = state[0], state[1:]
+        serving = jnp.array([0.5, (queue > 0) & ~down.all()])
+        return jnp.concatenate(
+            [serving, 0.02 * (1 - down), jnp.where(down.all(), 1e-4, 0.1) * down]
+        )
+
+    each = np.eye(9)
+    chain = jg.from_rates(rates, np.vstack([each[0], -each[0], each[1:], -each[1:]]), [0] * 9)
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(chain, jg.Mean(lambda state: state[0]), key=0, steps=1e5)
+    assert any("lead to states that are too rare" in str(x.message) for x in caught)
+
+
+@pytest.mark.slow
+def test_thinly_searched_levels_of_a_long_line_are_no_wells():
+    changes = np.eye(21, 20) - np.eye(21, 20, -1)
+    line = jg.from_rates(lambda n: jnp.append(0.9, n > 0), changes, [0] * 20)
+    assert agrees(jg.estimate(line, jg.Mean(jnp.sum), key=0, steps=1e7), 180)

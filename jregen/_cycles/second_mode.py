@@ -84,5 +84,5 @@ def _stays_away(gaps: np.ndarray) -> np.ndarray:
     takes long to come back, but wanders: it varies far more in all than within a window."""
     windows = gaps.clip(0, 1e100).reshape(_WINDOWS, -1, gaps.shape[1])
     means, spreads = windows.mean(axis=1), windows.std(axis=1)
-    is_held = means.var(axis=0) <= (spreads**2).mean(axis=0)
+    is_held = means.var(axis=0) <= (spreads**2).mean(axis=0) / 2
     return is_held | (np.diff(means, axis=0) > spreads[:-1]).all(axis=0)

@@ -17,14 +17,14 @@ METHODS = jg.Standard(), jg.ControlVariates()
 
 
 def models(kanban):
-    """By name: a function that makes the chain, its reward, the true mean and a tolerance."""
+    """By name: a function that makes the chain, its reward, the true mean and tolerances."""
     found = {
-        "five stations": (workloads.line_by_rates, jnp.sum, 20, 5e-4),
-        "a gene": (workloads.gene, lambda x: x[1], workloads.gene_mean(), 2e-4),
+        "five stations": (workloads.line_by_rates, jnp.sum, 20, [5e-4, 2.5e-4]),
+        "a gene": (workloads.gene, lambda x: x[1], workloads.gene_mean(), [2e-4]),
     }
     if kanban:
         load = lambda: jg.load(kanban, constants={"t": 5})
-        found["kanban, t = 5"] = load, "throughput", 0.3071247593, 1e-4
+        found["kanban, t = 5"] = load, "throughput", 0.3071247593, [1e-4]
     return found
 
 
@@ -51,14 +51,16 @@ def speed(cases):
         return time.perf_counter() - began
 
     heading("model", "rtol", "seconds without", "with", "median ratio", "range")
-    for name, (make, reward, truth, rtol) in cases.items():
+    for name, (make, reward, truth, tolerances) in cases.items():
         measures = [jg.Mean(reward, method) for method in METHODS]
         for measure in measures:
             seconds(make, measure, truth, 0.01, 0)
-        times = np.array([[seconds(make, x, truth, rtol, k) for x in measures] for k in range(3)])
-        ratios = times[:, 0] / times[:, 1]
-        medians = (f"{x:.1f}" for x in (*np.median(times, axis=0), np.median(ratios)))
-        row(name, rtol, *medians, f"{ratios.min():.1f} to {ratios.max():.1f}")
+        for rtol in tolerances:
+            pairs = [[seconds(make, x, truth, rtol, key) for x in measures] for key in range(3)]
+            times = np.array(pairs)
+            ratios = times[:, 0] / times[:, 1]
+            medians = (f"{x:.1f}" for x in (*np.median(times, axis=0), np.median(ratios)))
+            row(name, rtol, *medians, f"{ratios.min():.1f} to {ratios.max():.1f}")
 
 
 def coverage(cases):

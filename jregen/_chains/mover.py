@@ -38,6 +38,7 @@ class Mover:
 
     is_fitted = False  # whether a plan holds more of these params' pilot than its return state
     has_chosen = False  # whether a plan holds that state
+    batch_size = 1  # the values of `over`
 
     def __init__(self, chain: StepChain) -> None:
         self.chain, self.bound = chain, chain.bind(chain.step, chain.first)
@@ -64,6 +65,7 @@ class Mover:
         def at(params: PyTree) -> Mover:
             mover, key = copy.copy(self), contents(params)
             mover.bound, mover._of_params = self.bound._replace(params=(params,)), of_params
+            mover.batch_size = len(values)
             mover._runs = self._runs["batch"].setdefault(key, earlier.get(key, {}))
             return mover
 

@@ -1,5 +1,6 @@
 """Fit the control variates of a chain of events on a pilot run, whose data reaches no estimate."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -37,7 +38,7 @@ from .step_functions import step_reward
 from .steps import StepCycles, StepFeature
 
 _PROBED_BLOCKS = 16
-_MOST_SEARCHED = 2000  # events times coordinates, to which the search's cost is in proportion
+_MOST_SEARCHED = 2000  # events times coordinates or entries, which sets the search's cost
 
 
 def pilot_lanes(
@@ -61,7 +62,10 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
     chain, mover, feature = cycles.chain, cycles.mover, accrual.feature
     assert isinstance(feature, StepFeature) and isinstance(chain, RateChain)
     if chain.events.are_random:
-        raise ValueError("This model's synchronised choices are too many for ControlVariates.")
+        raise ValueError(
+            "This model's synchronised choices are too many for ControlVariates, which has to list "
+            "each action's outcomes, and stops at 16. Use Standard()."
+        )
     key = _key_of(cycles, feature)
     make: Callable[[], Basis] = lambda: default_basis(cycles)
     if given is not None:
@@ -92,16 +96,17 @@ def _key_of(cycles: StepCycles, feature: StepFeature) -> tuple[bytes, ...]:
 
 
 def plain_regions(cycles: Cycles, accrual: Accrual) -> Regions | None:
-    """Those of a reward of one number without controls, where they can be sought at little cost."""
+    """Those of a reward without controls, where they can be sought at little cost."""
     if not (isinstance(cycles, StepCycles) and cycles.searches):
         return None
     chain, feature = cycles.chain, accrual.feature
     assert isinstance(chain, RateChain)
-    is_large = chain.events.count * Structure.of(chain.first).size > _MOST_SEARCHED
-    is_plain = accrual.structure is None and not accrual.constant and not chain.events.are_random
-    if is_large or not (is_plain and isinstance(feature, StepFeature)):
+    if chain.events.are_random or np.all(accrual.constant) or not isinstance(feature, StepFeature):
         return None
-    rates_of = lambda state: _rates_in(state, cycles, feature, lambda *given: jnp.zeros(1))
+    entries = math.prod(feature.shape)
+    if chain.events.count * max(Structure.of(chain.first).size, entries) > _MOST_SEARCHED:
+        return None
+    rates_of = lambda state: _rates_in(state, cycles, feature, lambda *given: jnp.zeros(entries))
     search = lambda: scouted(cycles, rates_of)
     return cycles.mover.kept((scouted, *_key_of(cycles, feature)), search)
 

@@ -38,6 +38,15 @@ from .step_functions import (
 Observer: TypeAlias = Callable[[Move], Array]
 Step: TypeAlias = Callable[[Array, State, PyTree], tuple[State, Array]]  # of bits, state and params
 
+_MOST_SEARCHED = 8  # values of `over`; a search can take longer than a value's run
+
+
+def is_searched(mover: Mover) -> bool:
+    """Whether to look along the rates for states that a run would miss. The built-in queues have
+    none."""
+    is_open = isinstance(mover.chain, RateChain) and mover.chain.events.built_in is None
+    return is_open and mover.batch_size <= _MOST_SEARCHED
+
 
 class StepPath(SimulatedCycles):
     """A move into `restart` goes to the start instead. `proposal` replaces the model's step, and
@@ -153,10 +162,7 @@ class StepPath(SimulatedCycles):
 
     @property
     def searches(self) -> bool:
-        """Whether to look along the rates for states that a run would miss. That is too slow for
-        each value of `over`, and the built-in queues have none."""
-        is_open = isinstance(self.chain, RateChain) and self.chain.events.built_in is None
-        return is_open and self.knows_usual_states and not self.mover.varies
+        return is_searched(self.mover) and self.knows_usual_states
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         if (pilot := self._pilot) is None:

@@ -15,6 +15,7 @@ from .._chains.step import StepChain
 from .._chains.variants import Variants
 from .._cycles.rare_stays import StayFinder
 from .._cycles.sources import FiniteSource, StepSource
+from .._cycles.step_path import is_searched
 from .._errors import StepLimitError
 from .._measures.measure import Measure
 from .._types import PyTree, State
@@ -100,6 +101,8 @@ class _SharedPlans:
             return mover
         if not self._first.has_chosen:
             return None
+        if is_searched(mover):
+            return mover
         can_borrow = self._borrows and self._home is not None
         if (states := mover.returning(self._home) if can_borrow else None) is None:
             pilot = mover.pilot

@@ -98,7 +98,7 @@ def _missed_regions(draft: Draft, shift: np.ndarray) -> list[str]:
         return []
     where = "" if draft.structure is None else f"In {draft.structure.describe(is_missed)}: "
     return [
-        f"{where}The rates lead to states that are too rare for this run, yet would move the value "
+        f"{where}The rates lead to states that are too rare for this run, yet may move the value "
         f"by perhaps {shift[is_missed].max():.0e}, which is more than its standard error. Run far "
         "longer, or use exact."
     ]

@@ -12,6 +12,7 @@ from scipy import sparse
 LEVELS = 128
 _RARE = 1e-5  # entries a step; the pilot sees too little of such a region to fit it
 _MARGIN = 3  # the noise kept over theirs, so that to miss them costs under a standard error
+_WELL_SAMPLED = 200  # states in a level; if none leads back, it is a trap
 _SURELY_SEEN = 5  # entries due in a run
 
 
@@ -62,7 +63,8 @@ def regions_of(flows: Flows, longest_stay: float | None = None) -> Regions:
         before, factors = levels[flows.source], np.ones(LEVELS)
         if longest_stay is not None:
             moved = flows.frequency * (following != places[flows.source])
-            factors = _balancing(_between(flows.frequency, moved, before, after), longest_stay)
+            between = _between(flows.frequency, moved, before, after)
+            factors = _balancing(between, np.bincount(levels, minlength=LEVELS), longest_stay)
         time, frequency = flows.time * factors[levels], flows.frequency * factors[before]
         added = (time / time.sum())[:, None] * centred
         for facing in (lambda x: x, lambda x: LEVELS - 1 - x):
@@ -89,12 +91,17 @@ def _between(
     return between
 
 
-def _balancing(between: np.ndarray, longest_stay: float) -> np.ndarray:
+def _balancing(between: np.ndarray, samples: np.ndarray, longest_stay: float) -> np.ndarray:
     """Factors by level, under which each is left as often as it is entered. A well that is still
-    filling so gets its final weight."""
+    filling so gets its final weight. `longest_stay` holds where few walkers saw no way back."""
     weights, factors = between.sum(axis=1), np.zeros(LEVELS)
     np.fill_diagonal(between, 0)
-    leaving = between @ (weights > 0) + weights / longest_stay
+    levels = np.arange(LEVELS)
+    inward = np.where(levels[:, None] > weights.argmax(), np.tril(between), np.triu(between))
+    # The outermost levels lump all that lies beyond, so they show no true stay.
+    is_known = (inward.any(axis=1) | (samples >= _WELL_SAMPLED)) & (levels % (LEVELS - 1) > 0)
+    leaving = between @ (weights > 0)
+    leaving += np.where(is_known, 1e-12 * leaving + 1e-15 * weights, weights / longest_stay)
     others = np.setdiff1d(np.flatnonzero(weights), usual := weights.argmax())
     inflows = between[:, others].T / leaving[others, None]
     factors[others] = np.linalg.solve(np.eye(others.size) - inflows[:, others], inflows[:, usual])

@@ -1,5 +1,7 @@
 """An error bar must cover what unvisited states would add, or come with a warning."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,8 +46,9 @@ def test_a_long_stay_that_is_still_filling_gets_its_final_weight():
     early = flows_of(matrix, np.linalg.matrix_power(matrix, 100)[0], np.arange(2.0))
     copies = np.arange(1000) % 4  # of each move, as many walkers would make them
     early = early._replace(
+        levels=early.levels + 1,
         source=early.source[copies],
-        after=early.after[copies],
+        after=early.after[copies] + 1,
         frequency=early.frequency[copies] / 250,
     )
     assert regions_of(early).missed(1e6) == pytest.approx(1e-7, rel=0.02)
@@ -135,3 +138,26 @@ def test_thinly_searched_levels_of_a_long_line_are_no_wells():
     changes = np.eye(21, 20) - np.eye(21, 20, -1)
     line = jg.from_rates(lambda n: jnp.append(0.9, n > 0), changes, [0] * 20)
     assert agrees(jg.estimate(line, jg.Mean(jnp.sum), key=0, steps=1e7), 180)
+
+
+@pytest.mark.slow
+def test_a_slow_switch_is_warned_of_by_value_and_entry():
+    def rates(state, waking):
+        is_on, count = state
+        return jnp.array([waking * (1 - is_on), 1e-8 * is_on, 5 + 45 * is_on, count])
+
+    gene = jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 0], params=0.0)
+    measure = jg.Mean(lambda state: {"count": state[1], "odd": state[1] % 2})
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(gene, measure, key=0, steps=1e5, over=[0, 1e-9])
+    [text] = [str(x.message) for x in caught]
+    shift = re.match(r"At params = 1e-09: In .*count.* by perhaps (\S+),", text)[1]
+    assert float(shift) == pytest.approx(45 / 11, rel=0.5)
+
+
+@pytest.mark.slow
+def test_a_rare_change_for_good_is_warned_of():
+    rates = lambda s: jnp.array([0.5, (s[0] > 0) * (1 - 0.3 * s[1]), 1e-10 * (1 - s[1])])
+    wearing = jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1]], [0, 0])
+    with pytest.warns(jg.ReliabilityWarning, match="lead to states that are too rare"):
+        jg.estimate(wearing, jg.Mean(lambda s: s[0]), key=0, steps=1e6)

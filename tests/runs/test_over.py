@@ -157,7 +157,7 @@ def test_a_borrowed_return_state_hides_no_unstable_value():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", [1e5, 1e6])
-@pytest.mark.parametrize("repairs", [[1.0, 1e-9, 2.0], [1e-9, 1.0, 2.0]])
+@pytest.mark.parametrize("repairs", [[1.0, 1e-9, *range(2, 9)], [1e-9, *range(1, 9)]])
 def test_a_rare_long_stay_at_one_value_is_named(steps, repairs):
     rates = lambda s, repair: jnp.array([s == 0, s == 1, 1e-9 * (s == 1), repair * (s == 2)])
     chain = jg.from_rates(rates, [1, -1, 1, -2], 0, params=1.0)

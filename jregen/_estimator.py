@@ -8,6 +8,7 @@ import numpy as np
 
 from ._chains.rewards import Reward
 from ._chains.structures import Structure
+from ._cycles.controls import plain_regions
 from ._cycles.cycles import Accrual, Cycles, Feature, broken_tree, with_corrections
 from ._cycles.finite import FiniteCycles
 from ._methods.method import Method
@@ -133,10 +134,12 @@ def time_and(cycles: Cycles, reward: Accrual) -> dict[str, Feature]:
 
 
 def witness_for(cycles: Cycles, reward: Reward, above: float | None = None) -> Estimator | None:
-    """A plain mean on the same cycles, where a set that the user marked has to be checked."""
-    if not cycles.needs_witness:
+    """A plain mean on the same cycles, to check a set that the user marked, or to weigh the rare
+    states that a search finds."""
+    if not (cycles.needs_witness or cycles.searches):
         return None
-    earned = cycles.accrual(reward, centre=True, above=above, wide=True).feature
-    features = {TIME: cycles.time(), REWARD: earned.blended()}
+    accrual = cycles.accrual(reward, centre=True, above=above, wide=True)
+    accrual = accrual._replace(feature=accrual.feature.blended())
+    features, regions = time_and(cycles, accrual), plain_regions(cycles, accrual)
     sums = sum_up(cycles, Standard(), features, squares(TIME, REWARD), corrected=False)
-    return Estimator(cycles, Standard(), sums, ClassicalRatio())
+    return Estimator(cycles, Standard(), sums, ClassicalRatio(), regions=regions)

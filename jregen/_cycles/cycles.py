@@ -162,6 +162,11 @@ class Cycles(abc.ABC):
         """Whether only a plain mean's tally can show that the regenerations are false."""
         return False
 
+    @property
+    def searches(self) -> bool:
+        """Whether rates are searched for the states that a run would miss."""
+        return False
+
     def varies_in_sets(self, reward: Reward) -> bool:
         return False
 

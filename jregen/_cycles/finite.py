@@ -1,6 +1,7 @@
 """A finite chain with a chosen regeneration."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
             chain.holding,
         )
         self.moves = chain.moves if restart is None else chain.restarted(restart, root)
+        self._restarts = restart is not None
         self.source, self.target = chain.moves.source, chain.moves.target
         self.duration = chain.mean_holding[self.source] if chain.continuous else None
         self.delayed = self.is_split = split is not None
@@ -100,9 +102,15 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
         return scores._replace(reward_slope=self.earning(slopes, accrual.scale))
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
+        if self._restarts:
+            return self._check_passages(steps)
         if self.moves is not self.chain.moves or not self.chain.is_unichain:
             return None
         return traps.in_finite_chain(self.chain, self.root, steps, longest, carriers)
+
+    @cached_property
+    def _check_passages(self) -> Callable[[float], str | None]:
+        return traps.in_passages(self.chain, self.moves, self.recurrent, self.root)
 
     def tree(self, states: list[State] | None) -> MarkedTree:
         if states is not None:

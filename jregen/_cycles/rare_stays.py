@@ -1,9 +1,11 @@
 """Long stays that begin one rare event away from the states that a chain of events visits."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -46,10 +48,15 @@ def _on_each(function: Traced, states: State, params: PyTree) -> Array:
 
 
 class StayFinder:
-    """It serves all params of the types of those given."""
+    """It serves all params of the types of those given. No stay in a `goal` counts."""
 
-    def __init__(self, chain: StepChain, params: PyTree) -> None:
-        self._examples = chain.first, params
+    def __init__(
+        self,
+        chain: StepChain,
+        params: PyTree,
+        goal: Callable[[State, PyTree], Array] | None = None,
+    ) -> None:
+        self._examples, self._goal = (chain.first, params), goal
         self._events = None
         if isinstance(chain, RateChain) and chain.continuous:
             is_beyond = chain.events.are_endless or chain.events.count > _MOST_EVENTS
@@ -84,6 +91,9 @@ class StayFinder:
 
         def exits(state: State, params: PyTree) -> Array:
             after = events.successors(state, params)
-            return jax.vmap(events.rates, (0, None))(after, params).sum(axis=1)
+            totals = jax.vmap(events.rates, (0, None))(after, params).sum(axis=1)
+            if self._goal is None:
+                return totals
+            return jnp.where(jax.vmap(self._goal, (0, None))(after, params), np.inf, totals)
 
         return trace(exits, *self._examples)

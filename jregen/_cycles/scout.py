@@ -28,7 +28,7 @@ from .steps import StepCycles
 _WALKERS, _SNAPSHOTS = 256, 128
 _BETWEEN = 7  # jumps; odd, since many chains have the period 2
 _NEGLIGIBLE = 1e-15  # a level of less weight is not worth a walker
-_LONGEST_STAY = 1e6  # jumps, in a level from which a few walkers found no way back
+_LONGEST_STAY = 1e6  # jumps, in any level but that of a slow switch
 _SEED = streams.branch("scout")
 
 _Walkers = tuple[State, Array]  # and their weights

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import TypeAlias
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array
 
 from .._chains.jumps import JumpChain
 from .._chains.mover import Move, Mover, contents
-from .._chains.pilot import Sample, StepPilot
+from .._chains.pilot import Sample, StepPilot, first_moves
 from .._chains.rates import RateChain
 from .._chains.rewards import Target
 from .._chains.step import StepChain
@@ -25,7 +26,7 @@ from . import traps
 from .cycles import (
     SimulatedCycles,
 )
-from .rare_stays import StayFinder
+from .rare_stays import RareStays, StayFinder
 from .second_mode import SecondMode, second_mode
 from .step_functions import (
     OfState,
@@ -165,6 +166,8 @@ class StepPath(SimulatedCycles):
         return is_searched(self.mover) and self.knows_usual_states
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
+        if self._goal is not None:
+            return self._stays_in_passages.missed_by(steps)
         if (pilot := self._pilot) is None:
             return None
         params = self.mover.params
@@ -174,6 +177,21 @@ class StepPath(SimulatedCycles):
             or self.mover.kept(StayFinder, find).missed_by(steps)
             or traps.in_second_mode(self._second_mode, longest, carriers)
         )
+
+    @cached_property
+    def _stays_in_passages(self) -> RareStays:
+        mover, goal = self.mover, self._goal
+        if goal is None or self._proposal or not (self.continuous and is_searched(mover)):
+            return RareStays()
+
+        def restarting(word: Array, state: State) -> tuple[State, Array]:
+            following, duration = mover(word, state, mover.params)
+            return select(goal(following, mover.params), self.origin, following), duration
+
+        with self.explaining():
+            usual = first_moves(trace(restarting, np.uint64(0), self._first), self._first).state
+        usual = jax.tree.map(lambda leaf: leaf[::63], usual)  # from all lanes and steps
+        return StayFinder(self.chain, mover.params, goal).around(usual, mover.params)
 
     @property
     def _second_mode(self) -> SecondMode | None:

@@ -1,14 +1,17 @@
 """Whether a run missed a region in which the pilot's lanes were held fast."""
 
 import reprlib
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from .._chains.events import shown
 from .._chains.finite import FiniteChain
+from .._chains.moves import Moves
 from .._chains.pilot import Absence
 from .._exact.solution import Solution
-from .._exact.stationary import visit_shares
+from .._exact.stationary import log_visits, visit_shares
 from .second_mode import SecondMode
 
 MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
@@ -67,14 +70,29 @@ def in_finite_chain(
         return _never_mixed(absence, "The chain is nearly split: run far longer, or use exact.")
     is_slow = chain.recurrent & (holding > _SLOW * np.average(holding, weights=visits))
     if is_solved and is_slow.any():
-        missed = is_slow & (steps * visit_shares(chain) < ENOUGH_STAYS)
-        # A share this small would not show in the error bar.
-        if (share := Solution(chain).time_shares[missed].sum()) > max(
-            NEGLIGIBLE, 0.1 / np.sqrt(steps + 1)
-        ):
-            return (
-                f"The chain spends {share:.2g} of its time in long stays that are too rare for "
-                f"this run, at {chain.vocabulary.states.describe(np.flatnonzero(missed))}. Run far "
-                "longer, or use exact."
-            )
+        return _missed_stays(chain, is_slow, visit_shares(chain), steps)
     return None
+
+
+def in_passages(
+    chain: FiniteChain, moves: Moves, among: np.ndarray, root: int
+) -> Callable[[float], str | None]:
+    """A check of a run's steps, where `moves` go back to `root` at each hit of a target."""
+    is_slow = among & (chain.mean_holding > _SLOW * chain.mean_holding[root])
+    if moves.size > MOST_SOLVED or not is_slow.any():
+        return lambda steps: None
+    return partial(_missed_stays, chain, is_slow, np.exp(log_visits(moves, among)))
+
+
+def _missed_stays(
+    chain: FiniteChain, is_slow: np.ndarray, visits: np.ndarray, steps: float
+) -> str | None:
+    missed, time = is_slow & (steps * visits < ENOUGH_STAYS), visits * chain.mean_holding
+    share = time[missed].sum() / time.sum()
+    if not share > max(NEGLIGIBLE, 0.1 / np.sqrt(steps + 1)):  # it would not show in the error bar
+        return None
+    where = chain.vocabulary.states.describe(np.flatnonzero(missed))
+    return (
+        f"The chain spends {share:.2g} of its time in long stays that are too rare for this run, "
+        f"at {where}. Run far longer, or use exact."
+    )

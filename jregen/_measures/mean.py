@@ -77,6 +77,7 @@ def rate_estimator(
         products = products[: 2 * method.ratio(Rule(), TIME).widened().needs_products]
     sums = sum_up(cycles, method, time_and(cycles, accrual), products, corrected=False)
     statistic = method.ratio(sums.rule, per=TIME)
+    is_checked_apart = is_wide and not method.takes_batches and cycles.needs_witness
     return Estimator(
         cycles,
         method,
@@ -87,6 +88,6 @@ def rate_estimator(
         accrual.structure,
         is_entrywise=is_wide,
         certain=accrual.constant,
-        witness=witness_for(cycles, reward) if is_wide and not method.takes_batches else None,
+        witness=witness_for(cycles, reward) if is_checked_apart else None,
         regions=accrual.regions or plain_regions(cycles, accrual),
     )

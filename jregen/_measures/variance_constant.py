@@ -10,7 +10,7 @@ from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
 from .._cycles.series import Reading, Series
 from .._cycles.sources import Source
-from .._estimator import Estimator, sum_up, time_and
+from .._estimator import Estimator, sum_up, time_and, witness_for
 from .._exact.solution import DIGITS, Solution
 from .._methods.best import best_for_products
 from .._methods.method import Form, Method
@@ -58,7 +58,20 @@ class VarianceConstant(Measure):
         sums = sum_up(cycles, method, time_and(cycles, reward), squares(TIME, REWARD))
         is_running = isinstance(sums.tally, RunningTally)
         statistic = SpreadPerTime() if is_running else SquaresPerTime(rule=sums.rule)
-        return Estimator(cycles, method, sums, statistic, reward.scale**2, certain=reward.constant)
+        witness = (
+            witness_for(cycles, self.reward)
+            if cycles.searches and not method.takes_batches
+            else None
+        )
+        return Estimator(
+            cycles,
+            method,
+            sums,
+            statistic,
+            reward.scale**2,
+            certain=reward.constant,
+            witness=witness,
+        )
 
     def solve(self, solution: Solution) -> float:
         steady, (accrued, increment, rounding) = solution.steady, solution.increments(self.reward)

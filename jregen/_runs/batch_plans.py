@@ -97,12 +97,10 @@ class _SharedPlans:
 
     def _kinship(self, mover: Mover) -> Hashable:
         assert self._first is not None
-        if self._first.is_fitted:
+        if self._first.is_fitted or is_searched(mover):
             return mover
         if not self._first.has_chosen:
             return None
-        if is_searched(mover):
-            return mover
         can_borrow = self._borrows and self._home is not None
         if (states := mover.returning(self._home) if can_borrow else None) is None:
             pilot = mover.pilot

@@ -57,6 +57,9 @@ def reviewed_drafts(
             doubts.append(unseen)
         if estimator.regions is not None:
             doubts += _missed_regions(draft, estimator.regions.missed(typical_steps))
+        elif (witness := estimator.witness) is not None and witness.regions is not None:
+            is_missed = _missed_regions(drafts[witness], witness.regions.missed(typical_steps))
+            doubts += [checks.RARE_STATES] * bool(is_missed)
         drafts[estimator] = draft._replace(faults=tuple(faults), doubts=tuple(doubts))
     witnesses = [estimator.witness for estimator in drafts]
     return {estimator: draft for estimator, draft in drafts.items() if estimator not in witnesses}

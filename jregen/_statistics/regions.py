@@ -12,6 +12,7 @@ from scipy import sparse
 LEVELS = 128
 _RARE = 1e-5  # entries a step; the pilot sees too little of such a region to fit it
 _MARGIN = 3  # the noise kept over theirs, so that to miss them costs under a standard error
+_SLOW = 1e-4  # the share of a level's moves that leave it
 _WELL_SAMPLED = 200  # states in a level; if none leads back, it is a trap
 _SURELY_SEEN = 5  # entries due in a run
 
@@ -93,13 +94,15 @@ def _between(
 
 def _balancing(between: np.ndarray, samples: np.ndarray, longest_stay: float) -> np.ndarray:
     """Factors by level, under which each is left as often as it is entered. A well that is still
-    filling so gets its final weight. `longest_stay` holds where few walkers saw no way back."""
+    filling so gets its final weight."""
     weights, factors = between.sum(axis=1), np.zeros(LEVELS)
     np.fill_diagonal(between, 0)
     levels = np.arange(LEVELS)
     inward = np.where(levels[:, None] > weights.argmax(), np.tril(between), np.triu(between))
-    # The outermost levels lump all that lies beyond, so they show no true stay.
+    # A count that climbs through an outage would compound into a well of any depth, and the
+    # outermost levels lump all beyond them. So only a slow switch may show a longer stay.
     is_known = (inward.any(axis=1) | (samples >= _WELL_SAMPLED)) & (levels % (LEVELS - 1) > 0)
+    is_known &= between.sum(axis=1) < _SLOW * weights
     leaving = between @ (weights > 0)
     leaving += np.where(is_known, 1e-12 * leaving + 1e-15 * weights, weights / longest_stay)
     others = np.setdiff1d(np.flatnonzero(weights), usual := weights.argmax())

@@ -161,3 +161,16 @@ def test_a_rare_change_for_good_is_warned_of():
     wearing = jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1]], [0, 0])
     with pytest.warns(jg.ReliabilityWarning, match="lead to states that are too rare"):
         jg.estimate(wearing, jg.Mean(lambda s: s[0]), key=0, steps=1e6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jg.Gradient, jg.VarianceConstant, lambda x: jg.Quantile(x, 0.1)])
+def test_other_measures_are_judged_by_a_mean(kind):
+    def gene(silencing):
+        rates = lambda s, p: jnp.array([silencing * (1 - s[0]), 5e-9 * s[0], p * (1 - s[0]), s[1]])
+        return jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 20], params=20.0)
+
+    measure = kind(lambda state: state[1])
+    assert not jg.estimate(gene(0.0), measure, key=0, steps=1e6).warnings
+    with pytest.warns(jg.ReliabilityWarning, match="may move a mean of this reward"):
+        jg.estimate(gene(1e-9), measure, key=0, steps=1e6)

@@ -276,3 +276,29 @@ def test_built_in_models_pickle_after_use():
             chain, jg.Mean(next(iter(chain.rewards))), key=0, cycles=5000
         )
         assert run(chain).value == run(pickle.loads(pickle.dumps(chain))).value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, jg.ImportanceSampling()])
+def test_a_rare_long_stay_on_the_way_to_a_target(method):
+    def pair(pause):
+        def rates(state):
+            failed, is_paused = state
+            working = (
+                jnp.array([0.1 * (2 - failed), failed, pause]) * (1 - is_paused) * (failed < 2)
+            )
+            return jnp.append(working, 1e-9 * is_paused)
+
+        return jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 0])
+
+    failure = jg.HittingReward(lambda state: state[0] == 2, method=method)
+    with doubts("0.9\\d? of its time in long stays"):
+        jg.estimate(pair(1e-8), failure, key=0, steps=1e6)
+    assert agrees(jg.estimate(pair(1e-15), failure, key=0, steps=1e6), 65)
+
+
+@pytest.mark.slow
+def test_a_target_that_is_a_dead_end_is_no_long_stay():
+    rates = lambda s: jnp.array([s == 0, s == 1, 5e-5 * (s == 1)])
+    result = jg.estimate(jg.from_rates(rates, [1, -1, 1], 0), jg.HittingReward(2), key=0, steps=4e7)
+    assert agrees(result, 2 / 5e-5 + 1)

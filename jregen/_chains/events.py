@@ -67,6 +67,17 @@ class Events(abc.ABC):
     def are_sound(self, state: State, params: PyTree, rates: Array) -> Array:
         return (rates >= 0).all()
 
+    def jump(
+        self, state: State, params: PyTree, word: Array, factors: Array | None = None
+    ) -> tuple[State, Array, Array]:
+        """The next state, the total rate, and whether the state is sound. A lane stays in one that
+        is not, so that an error can name it. `factors` tilt the rates."""
+        rates = self.rates(state, params)
+        event, total = pick(rates if factors is None else rates * factors, word)
+        is_sound = self.are_sound(state, params, rates) & (total > 0) & (total < np.inf)
+        following = self.following(state, jnp.where(is_sound, event, self.count), word, params)
+        return following, total, is_sound
+
     def successors(self, state: State, params: PyTree) -> State:
         """The state after each event, along a first axis."""
         one = lambda event: self.following(state, event, jnp.uint64(0), params)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float64
 from .._errors import Misstep, StepLimitError
 from .._jax import streams
 from .._types import State
+from .structures import flatten
 
 Step: TypeAlias = Callable[[Array, State], tuple[State, Array]]  # a pytree, of bits and a state
 
@@ -216,7 +217,7 @@ def _misses(coordinates: np.ndarray, home: np.ndarray) -> np.ndarray:
 def returning(move: Step, initial: State, home: State) -> State | None:
     """Some states of the lanes, if each is soon at `home` again. Far cheaper than a pilot."""
     lanes, away = _Lanes(move, initial), np.ones(LANES, bool)
-    point = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(home)], dtype=float)
+    point = np.asarray(flatten(home))
     while lanes.blocks < _RETURN_BLOCKS:
         skipped, window = 0 if lanes.blocks else _BLOCK // 2, lanes.run(1)
         away &= _misses(window.coordinates[skipped:], point)

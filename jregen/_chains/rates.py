@@ -36,12 +36,8 @@ class RateStep:
     holding: str | None
 
     def __call__(self, key: Array, state: State, params: PyTree = None) -> PyTree:
-        events, word = self.events, streams.word_of(key)
-        rates = events.rates(state, params)
-        event, total = pick(rates, word)
-        # A lane stays in a faulty state, so that the error can name it.
-        is_sound = events.are_sound(state, params, rates) & (total > 0) & (total < np.inf)
-        following = events.following(state, jnp.where(is_sound, event, events.count), word, params)
+        word = streams.word_of(key)
+        following, total, is_sound = self.events.jump(state, params, word)
         unit = streams.exponential(streams.side_stream(word, 2)) if self.holding == "sampled" else 1
         return following, jnp.where(is_sound, unit / total if self.holding else 1, jnp.nan)
 

@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._chains.events import pick
 from .._chains.pilot import Absence
 from .._chains.rates import RateChain
 from .._chains.step import cast_like
@@ -44,17 +43,13 @@ def _block(move: Traced, states: State, factors: Array, number: Array) -> tuple[
 
 def second_mode(chain: RateChain, params: PyTree, usual: State) -> SecondMode | None:
     """`usual` holds a pilot's states, along a first axis."""
-    events, points = chain.events, np.asarray(flatten(usual, 1), float)
+    events, points = chain.events, np.asarray(flatten(usual, 1))
     low, high = points[::2].min(axis=0), points[::2].max(axis=0)
     gap_of = lambda places: np.abs(places - places.clip(low, high)).sum(axis=1)
     usual_gap = gap_of(points[1::2]).max()  # among many coordinates, some are always outside
 
     def move(word: Array, state: State, factors: Array) -> tuple[State, Array]:
-        rates = events.rates(state, params)
-        event, total = pick(rates * factors, word)
-        # A lane stays in a faulty state, which is for a run to report if it gets there.
-        is_sound = events.are_sound(state, params, rates) & (total > 0) & (total < np.inf)
-        following = events.following(state, jnp.where(is_sound, event, events.count), word, params)
+        following, _, is_sound = events.jump(state, params, word, factors)
         return cast_like(following, state), is_sound
 
     factors = np.random.default_rng(_SEED).lognormal(size=(_LANES, events.count))
@@ -67,7 +62,7 @@ def second_mode(chain: RateChain, params: PyTree, usual: State) -> SecondMode | 
         states, is_sound = jax.tree.map(np.asarray, _block(traced, states, own, np.int64(number)))
         if number < pushed:
             continue
-        gaps.append(gap_of(np.asarray(flatten(states, 1), float)))
+        gaps.append(gap_of(np.asarray(flatten(states, 1))))
         away &= is_sound & (gaps[-1] > usual_gap)
         if not away.any():
             break

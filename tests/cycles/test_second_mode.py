@@ -41,7 +41,8 @@ def test_a_queue_that_collapses_past_some_length_is_warned_of():
 
 @pytest.mark.slow
 def test_a_fault_that_only_a_pushed_lane_meets_is_no_error():
-    logistic = birth_death(lambda n: 0.1 + n * (1 - n / 400.5), lambda n: 0.5 * n, 200)
+    births = lambda n: jnp.where(n < 320, 0.1 + n * (1 - n / 400.5), -1)  # 8 deviations out
+    logistic = birth_death(births, lambda n: 0.5 * n, 200)
     sizes = np.arange(1, 401)
     shares = np.cumprod((0.1 + (sizes - 1) * (1 - (sizes - 1) / 400.5)) / (0.5 * sizes))
     assert agrees(jg.estimate(logistic, COUNT, key=0, steps=1e6), sizes @ shares / shares.sum())

@@ -10,6 +10,7 @@ from helpers import agrees, quiet
 
 import jregen as jg
 from jregen._runs.pool import Pool
+from jregen._runs.saved import Pooled
 
 QUEUE, WAIT = jg.models.mm1_waiting(0.5), jg.Mean("wait")
 URN, STATE = jg.models.ehrenfest(6), jg.Mean("state")
@@ -95,3 +96,10 @@ def test_another_model_or_measure_is_refused():
         jg.estimate(URN, {"balls": STATE}, key=0, resume=of_urn)
     with pytest.warns(jg.InputWarning, match="nothing was added"):
         assert jg.estimate(URN, STATE, key=0, cycles=1000, resume=of_urn).value == of_urn.value
+
+
+@pytest.mark.parametrize(("before", "added"), [(0, 3), (3, 2), (6, 11), (8, 4)])
+def test_a_lane_goes_to_the_group_of_its_number(before, added):
+    held, values = Pooled("", [], np.zeros(4))._replace(lanes=before), np.arange(1.0, added + 1)
+    expected = np.bincount((before + np.arange(added)) % 4, values, 4)
+    assert held._grouped(values).tolist() == expected.tolist()

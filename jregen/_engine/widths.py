@@ -1,12 +1,13 @@
 """How many lanes a thread advances together."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from .._jax import kernels
-from .._jax.policy import policy_of
+from .._jax.policy import CPU, policy_of
 from .._tallies.replay import Rerun
 from .._types import PyTree
 from .lanes import batches_shape, blank_lanes
@@ -14,13 +15,16 @@ from .program import Jobs, Program, Reduce, advance, collect
 from .resources import memory_for_lanes
 
 _POOLED_LANES = 64  # enough to keep a core busy, where a step is one kernel
+_SHARED_UNSTAGED_LANES = 256
+_CACHED_BYTES = 12 * 2**20  # as `_lane_bytes` counts them
 _LONG_CYCLE = 10**4  # steps; wide batches of such cycles would mostly wait for their slowest lane
 
 
 def lane_width(program: Program, jobs: Jobs, reduce: Reduce, device: jax.Device, most: int) -> int:
     """A power of two, which passes `most` only to reach the next."""
     policy = policy_of(device)
-    limit = policy.most_lanes if program.walk.is_one_kernel else policy.most_lanes_unstaged
+    may_be_wide = not program.walk.is_one_kernel or jobs.params is not None
+    limit = policy.most_lanes_unstaged if may_be_wide else policy.most_lanes
     if not policy.is_wide and program.widest_stack > 2:
         limit //= 2  # to stay in the cache
     each = _lane_bytes(program) + sum(x.nbytes for x in jax.tree.leaves(jobs)) // jobs.seed.size
@@ -36,6 +40,15 @@ def pooled_cpu_lanes(program: Program, share: int, cycle_steps: Callable[[], flo
     if program.walk.is_one_kernel:
         return _POOLED_LANES
     return _POOLED_LANES // 2 if cycle_steps() > _LONG_CYCLE else share
+
+
+def shared_cpu_lanes(program: Program) -> int:
+    """Many values of the params make many short jobs. A wider kernel is refilled less often, which
+    pays while its blocks stay in the cache."""
+    if not program.walk.is_one_kernel:
+        return _SHARED_UNSTAGED_LANES
+    program = replace(program, walk=program.walk.under(CPU))
+    return 2 ** int(np.log2(max(_CACHED_BYTES // _lane_bytes(program), 1)))
 
 
 def _lane_bytes(program: Program) -> int:

@@ -4,7 +4,7 @@ Lane i has the same random stream at every value, and goes to the same group, so
 the covariance. Lanes also stop at the same step where they can, which keeps their paths alike.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable
 
 import jax
@@ -28,10 +28,9 @@ from .rounds import (
     short_of_goal,
 )
 from .saved import Earlier
+from .sharers import MANY_VALUES, draft_shared, widen_shared
 from .stopping import Goal
 
-_MANY_VALUES = 32  # past this, fewer groups keep the lanes long, and so cheap
-_SHARED_LANES = 256
 _FIRST_ROUND = 16  # cycles a value
 _LEAST_GROUPS = 32
 _LEAST_LANE = 64  # steps
@@ -77,12 +76,14 @@ def run_batch(
                 members |= {(place, name): member for name in names}
         every = [pool for run in runs.values() for member in run for pool in member.pools]
         _align_warm_ups(every)
-        _widen_shared(every)
+        widen_shared(every)
         earlier.check_all_taken()
         check_goes_on(goal, [member.pools for member in members.values()], earlier)
         for run in runs.values():
             _warm_up([x for x in run if not all(pool.cycles for pool in x.pools)], goal)
         _finish(list(runs.values()), goal)
+    unharmed = [member for run in runs.values() for member in run if member.failure is None]
+    draft_shared(pool for member in unharmed for pool in member.pools)
 
     def results(place: int, plan: Plan) -> dict[Hashable, Result]:
         found: dict[Hashable, Result] = dict(plan.experiment.known)
@@ -110,11 +111,8 @@ def _group_count(plans: list[Plan]) -> int:
     if batched := [groups_for(x) for x in every if isinstance(x, BatchCycles)]:
         return min(batched)
     size = sum(path.table_bytes for plan in plans for path in plan.experiment.paths.values())
-    return int(
-        np.clip(
-            TABLE_BYTES // max(size, 1), _LEAST_GROUPS, 128 if len(plans) > _MANY_VALUES else 512
-        )
-    )
+    most = 128 if len(plans) > MANY_VALUES else 512  # fewer groups keep lanes long, and so cheap
+    return int(np.clip(TABLE_BYTES // max(size, 1), _LEAST_GROUPS, most))
 
 
 def _align_warm_ups(pools: list[Pool]) -> None:
@@ -126,14 +124,6 @@ def _align_warm_ups(pools: list[Pool]) -> None:
     for pool in pools:
         if isinstance(pool, LanePool):
             pool.warm_up = max(lengths, default=0)
-
-
-def _widen_shared(pools: list[Pool]) -> None:
-    """Many values make many short jobs, and a wider kernel is refilled less often."""
-    sharers = Counter(id(pool.path) for pool in pools)
-    for pool in pools:
-        if sharers[id(pool.path)] > _MANY_VALUES:
-            pool.usual_lanes = max(pool.usual_lanes, _SHARED_LANES)
 
 
 def _warm_up(members: list[_Member], goal: Goal) -> None:

@@ -135,7 +135,7 @@ class LanePool(Pool):
         first = earlier.groups, earlier.cycles
         second = jax.tree.map(np.subtract, (held.groups, held.cycles), first)
         evaluate = lambda half: kernels.call(
-            evaluate_groups, self._device, self.path.evaluators, *half
+            evaluate_groups, self.device, self.path.evaluators, *half
         )
         return any(map(_are_tied, evaluate(first), evaluate(second)))
 

@@ -73,8 +73,8 @@ class Pool:
         self.path, self.params, self._bar = path, params, bar
         self.spent = 0  # steps, with those of the rounds that were given up
         self.patience = max(patience, path.model.patience)
-        self._engine, self._device = engine, worker_devices(engine)[0]
-        self.is_wide = policy_of(self._device).is_wide
+        self._engine, self.device = engine, worker_devices(engine)[0]
+        self.is_wide = policy_of(self.device).is_wide
         self._most_lanes = max(16, TABLE_BYTES // path.table_bytes)
         self.least_lanes = groups or min(self.usual_groups(), self._most_lanes)
         self.usual_lanes = self._most_lanes
@@ -84,7 +84,8 @@ class Pool:
         fingerprint = f"{path.fingerprint} {path.model.stream} {digest(params)} {groups}"
         # Replaced whole, so that Ctrl-C leaves the pool consistent.
         self.held = earlier.take(fingerprint) or Pooled(fingerprint, [], np.zeros(self.least_lanes))
-        self._drafts: tuple[Pooled, dict[Estimator, Draft]] | None = None
+        self._drafts: dict[Estimator, Draft] = {}
+        self._drafted: Pooled | None = None  # what they were made from
 
     def usual_groups(self) -> int:
         return 512 if isinstance(self.path.cycles, FiniteCycles) else 1024
@@ -167,17 +168,21 @@ class Pool:
             [evenly(cycles - cycles // 4, lanes), *[last] * (1 + 4 * has_reserve)]
         )
 
+    @property
+    def is_drafted(self) -> bool:
+        return self._drafted is self.held
+
     def drafts(self) -> dict[Estimator, Draft]:
-        path, held = self.path, self.held
-        if self._drafts is None or self._drafts[0] is not held:
-            found = kernels.call(
-                evaluate_groups, self._device, path.evaluators, held.groups, held.cycles
-            )
-            drafts = reviewed_drafts(
-                path, found, self.cycles, held.steps, held.cycles, held.longest
-            )
-            self._drafts = held, drafts
-        return self._drafts[1]
+        if not self.is_drafted:
+            tables = self.held.groups, self.held.cycles
+            self.review(kernels.call(evaluate_groups, self.device, self.path.evaluators, *tables))
+        return self._drafts
+
+    def review(self, found: list[Evaluation]) -> None:
+        """Make its drafts from the evaluations of what it holds."""
+        held = self.held
+        counts = self.cycles, held.steps, held.cycles, held.longest
+        self._drafts, self._drafted = reviewed_drafts(self.path, found, *counts), held
 
     @cached_property
     def _leaping(self) -> Program:

@@ -11,6 +11,7 @@ from helpers import agrees
 
 import jregen as jg
 from jregen._chains import mover
+from jregen._runs import sharers
 
 QUEUE, WAIT = jg.models.mm1_waiting(0.5), jg.Mean("wait")
 MACHINE = jg.ctmc(
@@ -145,6 +146,17 @@ def test_a_long_run_spares_the_pilots_of_values_that_return_alike(monkeypatch):
         assert agrees(result, ups / (1 - 2 * ups))
         counts.append(len(pilots))
     assert counts == [4, 5]
+
+
+def test_many_values_side_by_side_give_what_they_give_one_at_a_time(monkeypatch):
+    chain, ups = jg.from_step(walk, 0, params=0.1), np.linspace(0.05, 0.4, 35)
+    run = lambda: jg.estimate(chain, jg.Mean(lambda n: n), key=0, steps=2e5, start=0, over=ups)
+    together = run()
+    assert agrees(together, ups / (1 - 2 * ups))
+    monkeypatch.setattr(sharers, "MANY_VALUES", 100)
+    alone = run()
+    np.testing.assert_allclose(together.value, alone.value, rtol=1e-12)
+    np.testing.assert_allclose(together.covariance, alone.covariance, rtol=1e-9)
 
 
 @pytest.mark.slow

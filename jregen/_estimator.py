@@ -8,15 +8,14 @@ import numpy as np
 
 from ._chains.rewards import Reward
 from ._chains.structures import Structure
-from ._cycles.controls import plain_regions
 from ._cycles.cycles import Accrual, Cycles, Feature, broken_tree, with_corrections
 from ._cycles.finite import FiniteCycles
+from ._cycles.searches import RegionsAt, region_search
 from ._methods.method import Method
 from ._methods.standard import Standard
 from ._results.draft import Draft
 from ._statistics.evaluation import Evaluation
 from ._statistics.ratio import ClassicalRatio
-from ._statistics.regions import Regions
 from ._statistics.rule import Rule
 from ._statistics.statistic import Statistic
 from ._tallies.columns import REWARD, TIME, Product, squares
@@ -56,7 +55,7 @@ class Estimator:
     tail: Numbers | None = None
     witness: "Estimator | None" = None  # its cycles are checked in place of this one's
     pilot_steps: int = 0
-    regions: Regions | None = None
+    regions: RegionsAt | None = None
 
     def draft(self, evaluation: Evaluation, cycles: Numbers, steps: Numbers) -> Draft:
         if np.any(evaluation.misplaced):
@@ -140,6 +139,6 @@ def witness_for(cycles: Cycles, reward: Reward, above: float | None = None) -> E
         return None
     accrual = cycles.accrual(reward, centre=True, above=above, wide=True)
     accrual = accrual._replace(feature=accrual.feature.blended())
-    features, regions = time_and(cycles, accrual), plain_regions(cycles, accrual)
+    features, regions = time_and(cycles, accrual), region_search(cycles, accrual)
     sums = sum_up(cycles, Standard(), features, squares(TIME, REWARD), corrected=False)
     return Estimator(cycles, Standard(), sums, ClassicalRatio(), regions=regions)

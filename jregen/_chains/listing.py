@@ -1,5 +1,7 @@
 """List the states that a chain of events can reach, breadth first."""
 
+from collections.abc import Callable
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -20,7 +22,7 @@ class TooManyStates(ValueError):
         super().__init__(
             "exact and a learned ImportanceSampling list the chain's states, and this one has too "
             f"many: over {most:,}, over {_MOST_MOVES:,} moves, or some over {_MOST_LEVELS:,} moves "
-            "from the start. Use estimate, or bound the state by rates of 0."
+            "from the start. Bound the state by rates of 0, or use estimate with another method."
         )
 
 
@@ -35,8 +37,15 @@ def keys_of(states: State) -> list[bytes]:
     return rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel().tolist()
 
 
-def list_states(events: Events, start: State, params: PyTree, most: int = MOST_STATES) -> Listing:
-    if events.are_endless:
+def list_states(
+    events: Events,
+    start: State,
+    params: PyTree,
+    most: int = MOST_STATES,
+    stops: Callable[[State], np.ndarray] | None = None,
+) -> Listing:
+    """The moves are left out of the states, along a first axis, for which `stops` holds."""
+    if events.are_endless and stops is None:
         raise TooManyStates(most)
     outcomes, level = (
         events.lister(start, params),
@@ -49,7 +58,10 @@ def list_states(events: Events, start: State, params: PyTree, most: int = MOST_S
         levels.append(level)
         count, found = len(index) - done, []
         for low in range(0, count, _AT_ONCE):
-            new = outcomes(jax.tree.map(lambda x, low=low: x[low : low + _AT_ONCE], level))
+            states = jax.tree.map(lambda x, low=low: x[low : low + _AT_ONCE], level)
+            new = outcomes(states)
+            if stops is not None:
+                new = jax.tree.map(itemgetter(~stops(states)[new.row]), new)
             after = jax.tree.map(lambda x, like: x.astype(like.dtype), new.following, level)
             known = len(index)
             keys = keys_of(after) if new.row.size else []

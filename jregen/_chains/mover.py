@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import Misstep
+from .._errors import Misstep, StepLimitError
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
 from .pilot import Sample, StepPilot, first_moves, returning, step_pilot
@@ -38,7 +38,8 @@ class Mover:
 
     is_fitted = False  # whether a plan holds more of these params' pilot than its return state
     has_chosen = False  # whether a plan holds that state
-    batch_size = 1  # the values of `over`
+    is_searched = True  # along the rates; in a large batch only a few values are
+    stands_for_others = False  # as one of those few
 
     def __init__(self, chain: StepChain) -> None:
         self.chain, self.bound = chain, chain.bind(chain.step, chain.first)
@@ -65,7 +66,6 @@ class Mover:
         def at(params: PyTree) -> Mover:
             mover, key = copy.copy(self), contents(params)
             mover.bound, mover._of_params = self.bound._replace(params=(params,)), of_params
-            mover.batch_size = len(values)
             mover._runs = self._runs["batch"].setdefault(key, earlier.get(key, {}))
             return mover
 
@@ -87,6 +87,14 @@ class Mover:
     @property
     def first_moves(self) -> Sample:
         return self.kept(first_moves, lambda: first_moves(self.as_pytree(), self.chain.first))
+
+    @property
+    def sample(self) -> Sample:
+        """Moves that are typical, if a pilot run can find such."""
+        try:
+            return self.pilot.sample
+        except StepLimitError:  # a model with its own regenerations may hold a counter
+            return self.first_moves
 
     def returning(self, home: State) -> State | None:
         run = lambda: returning(self.as_pytree(), self.chain.first, home)

@@ -78,6 +78,11 @@ class RateChain(JumpChain):
         return self.events.rates(state, params).sum()
 
 
+def is_searchable(chain: object) -> bool:
+    """Whether its rates may lead to states that a run would miss. A built-in queue's do not."""
+    return isinstance(chain, RateChain) and chain.events.built_in is None
+
+
 def check_holding(holding: object) -> None:
     if holding not in ("expected", "sampled"):
         raise ValueError(f"holding must be 'expected' or 'sampled', not {holding!r}.")

@@ -17,7 +17,6 @@ from .._chains.step import StepChain
 from .._jax import streams
 from .._jax.tracing import trace
 from .._types import State
-from . import traps
 from .cycles import Accrual, Bins
 from .step_functions import traced_on_states
 from .step_scores import evaluate_on
@@ -106,7 +105,7 @@ class BatchCycles(StepCycles):
         return cycles if self.dependent else cycles / self.settled.memory
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
-        return self.settled.warning or traps.in_second_mode(self._second_mode, 0, 0)
+        return self.settled.warning
 
     @property
     def knows_usual_states(self) -> bool:

@@ -1,8 +1,8 @@
 """Fit the control variates of a chain of events on a pilot run, whose data reaches no estimate."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from .._chains.mover import Move
 from .._chains.rates import RateChain
 from .._chains.rewards import Reward
 from .._chains.step import cast_like
-from .._chains.structures import Structure, flatten
+from .._chains.structures import flatten
 from .._jax import streams
 from .._jax.tracing import Traced, trace
 from .._statistics.regions import Regions
@@ -32,13 +32,13 @@ from .._statistics.regression import (
 )
 from .._types import PyTree, State
 from .bases import Basis, OwnBasis, Quadratic
-from .cycles import Accrual, Cycles
+from .cycles import Accrual
 from .scout import scouted
+from .searches import key_of, rates_in
 from .step_functions import step_reward
 from .steps import StepCycles, StepFeature
 
 _PROBED_BLOCKS = 16
-_MOST_SEARCHED = 2000  # events times coordinates or entries, which sets the search's cost
 
 
 def pilot_lanes(
@@ -66,12 +66,12 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
             "This model's synchronised choices are too many for ControlVariates, which has to list "
             "each action's outcomes, and stops at 16. Use Standard()."
         )
-    key = _key_of(cycles, feature)
+    key = key_of(cycles, feature.observer)
     make: Callable[[], Basis] = lambda: default_basis(cycles)
     if given is not None:
         function, _, structure, *_ = step_reward(chain, given, lumps=False, wide=True)
         check_size(structure.size if structure else 1)
-        key += (_version(cycles, lambda move: function(move.state, move.params)),)
+        key += key_of(cycles, lambda move: function(move.state, move.params))
         make = lambda: OwnBasis(chain, function)
     mover.is_fitted = True
     basis, found, regions = mover.kept(key, lambda: _fit_steps(cycles, feature, make()))
@@ -83,32 +83,6 @@ def controlled_steps(cycles: StepCycles, accrual: Accrual, given: Reward | None)
 
     steadier = accrual._replace(feature=replace(feature, observer=earned, held=None))
     return Controls(steadier._replace(regions=regions), found)
-
-
-def _version(cycles: StepCycles, observer: Callable[[Move], Array]) -> bytes:
-    example = cycles.origin, cycles.origin, np.float64(1), np.uint64(0)
-    moved = lambda x, y, time, word: observer(Move(x, y, time, word, cycles.mover.params))
-    return trace(moved, *example).fingerprint()
-
-
-def _key_of(cycles: StepCycles, feature: StepFeature) -> tuple[bytes, ...]:
-    return _version(cycles, feature.observer), trace(lambda: cycles.origin).fingerprint()
-
-
-def plain_regions(cycles: Cycles, accrual: Accrual) -> Regions | None:
-    """Those of a reward without controls, where they can be sought at little cost."""
-    if not (isinstance(cycles, StepCycles) and cycles.searches):
-        return None
-    chain, feature = cycles.chain, accrual.feature
-    assert isinstance(chain, RateChain)
-    if chain.events.are_random or np.all(accrual.constant) or not isinstance(feature, StepFeature):
-        return None
-    entries = math.prod(feature.shape)
-    if chain.events.count * max(Structure.of(chain.first).size, entries) > _MOST_SEARCHED:
-        return None
-    rates_of = lambda state: _rates_in(state, cycles, feature, lambda *given: jnp.zeros(entries))
-    search = lambda: scouted(cycles, rates_of)
-    return cycles.mover.kept((scouted, *_key_of(cycles, feature)), search)
 
 
 def _fit_steps(
@@ -139,25 +113,8 @@ def _fit_steps(
     predicted = lambda lanes: np.tensordot(shocks[:, lanes], shocks[:, lanes], ((0, 1), (0, 1)))
     found = fit(PilotSums(*sums), predicted)
     drift = basis.drift(found.weights)
-    regions = scouted(cycles, lambda state: _rates_in(state, cycles, feature, drift))
+    regions = scouted(cycles, partial(rates_in, chain, feature, drift))
     return basis, *shrunk(found, regions, lambda: _is_exact_afar(cycles, feature, drift))
-
-
-def _rates_in(
-    state: State, cycles: StepCycles, feature: StepFeature, drift: Callable[[State, PyTree], Array]
-) -> Array:
-    """The reward's expected rates, above the control's."""
-    chain, params = cycles.chain, cycles.mover.params
-    assert isinstance(chain, RateChain)
-    frequencies = chain.frequencies(state, params)[:, None]
-    after = cast_like(chain.events.successors(state, params), state)
-
-    def earned(following: State, event: Array) -> Array:
-        move = Move(state, following, 1 / frequencies.sum(), jnp.uint64(0), params, event)
-        return feature.observer(move).ravel()
-
-    by_event = frequencies * jax.vmap(earned)(after, jnp.arange(chain.events.count))
-    return jnp.stack([jnp.where(frequencies > 0, by_event, 0).sum(axis=0), drift(state, params)])
 
 
 def _shaken(chances: Array, words: Array) -> Array:

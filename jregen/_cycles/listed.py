@@ -1,8 +1,8 @@
 """A chain of events as a finite chain on the states that it can reach."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import SupportsInt
 
 import jax
@@ -18,7 +18,9 @@ from .._chains.rates import RateChain
 from .._chains.rewards import EdgeReward, Reward, Target, Vocabulary
 from .._chains.states import States
 from .._chains.structures import Structure
+from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
+from .rare_stays import at_each_state
 from .step_functions import predicate, step_reward
 from .step_scores import evaluate_on, scores_of
 
@@ -130,17 +132,28 @@ class ListedChain(FiniteChain):
         return super().recurrent
 
 
-def listed(mover: Mover, start: State = None, most: int = MOST_STATES) -> ListedChain:
-    """From `start`, or else the initial state. The latest listing is kept with the chain."""
+def listed(
+    mover: Mover, start: State = None, most: int = MOST_STATES, until: Target | None = None
+) -> ListedChain:
+    """From `start`, or else the initial state, and no further than the target `until`. The latest
+    listing is kept with the chain."""
     chain = mover.chain
     assert isinstance(chain, RateChain)
     first = chain.first if start is None else chain.conform(start, "start")
-    kept: dict[bytes, ListedChain] = mover.kept(listed, dict)
-    key = keys_of(jax.tree.map(lambda x: x[None], first))[0]
+    goal = None if until is None else trace(predicate(chain, until), first, mover.params)
+    kept: dict[Hashable, ListedChain] = mover.kept(listed, dict)
+    key = keys_of(jax.tree.map(lambda x: x[None], first))[0], goal and goal.fingerprint()
     if key not in kept:
         kept.clear()
-        kept[key] = _as_finite(mover, list_states(chain.events, first, mover.params, most))
+        stops = goal and partial(_holds, goal, mover.params)
+        kept[key] = _as_finite(mover, list_states(chain.events, first, mover.params, most, stops))
     return kept[key]
+
+
+def _holds(goal: Traced, params: PyTree, states: State) -> np.ndarray:
+    count = len(jax.tree.leaves(states)[0])
+    rows = np.arange(16 if count <= 16 else -(-count // 4096) * 4096) % count  # few compilations
+    return np.asarray(at_each_state(goal, jax.tree.map(lambda x: x[rows], states), params))[:count]
 
 
 def _as_finite(mover: Mover, listing: Listing) -> ListedChain:

@@ -43,7 +43,7 @@ class RareStays(NamedTuple):
 
 
 @jax.jit
-def _on_each(function: Traced, states: State, params: PyTree) -> Array:
+def at_each_state(function: Traced, states: State, params: PyTree) -> Array:
     return jax.vmap(function, (0, None))(states, params)
 
 
@@ -67,14 +67,14 @@ class StayFinder:
         if self._events is None:
             return RareStays()
         states = jax.tree.map(lambda leaf: leaf[np.arange(_LOOKED_AT) % len(leaf)], states)
-        rates = np.asarray(_on_each(self._rates, states, params))
+        rates = np.asarray(at_each_state(self._rates, states, params))
         totals = rates.sum(axis=1, keepdims=True)
         chances = rates / totals
         chances *= chances < _RARE
         if not chances.any():
             return RareStays()
         with np.errstate(all="ignore"):
-            stays = chances / np.asarray(_on_each(self._exits, states, params))
+            stays = chances / np.asarray(at_each_state(self._exits, states, params))
             stays = np.nan_to_num(stays, posinf=1e300).clip(0).mean(axis=0)
         return RareStays(chances.mean(axis=0), stays / (stays.sum() + (1 / totals).mean()))
 

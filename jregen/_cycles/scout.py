@@ -18,11 +18,13 @@ from .._chains.rates import RateChain
 from .._chains.step import cast_like
 from .._chains.structures import flatten
 from .._jax import streams
+from .._jax.arrays import AnyArray
+from .._jax.loops import select
 from .._jax.tracing import Traced, trace
-from .._statistics.regions import LEVELS, Flows, Regions, regions_of, residual_units
-from .._types import State
+from .._statistics.regions import LEVELS, Flows, Regions, regions_of, residual_units, shares_of
+from .._types import PyTree, State
+from .rare_stays import at_each_state
 from .step_functions import same
-from .step_scores import evaluate_on
 from .steps import StepCycles
 
 _WALKERS, _SNAPSHOTS = 256, 128
@@ -41,18 +43,69 @@ class _Fork(NamedTuple):
     steps: Array  # that the stay takes, with those that change nothing
 
 
-def scouted(cycles: StepCycles, rates_of: Callable[[State], Array]) -> Regions:
-    """`rates_of` gives the reward's rates in a state, above the control's."""
-    chain, params, sample = cycles.chain, cycles.mover.params, cycles.sample
-    assert isinstance(chain, RateChain)
-    states = jax.tree.map(lambda x: x[np.arange(_WALKERS) % len(x)], sample.state)
-    levels_of = _levelling(states, rates_of)
+class _Setting(NamedTuple):
+    """The params, and what is usual under them."""
 
-    def fork(word: Array, state: State) -> _Fork:
-        after = cast_like(chain.events.successors(state, params), state)
-        rates = chain.events.rates(state, params)
+    params: PyTree
+    centre: AnyArray  # by coordinate
+    width: AnyArray
+    usual: AnyArray  # by entry of the controlled reward
+    unit: AnyArray
+
+
+class Scout:
+    """It serves any params of the types of the cycles' own, and is traced once for them all.
+
+    `rates_of` gives the reward's rates in a state, above the control's.
+    """
+
+    def __init__(self, cycles: StepCycles, rates_of: Callable[[State, PyTree], Array]) -> None:
+        assert isinstance(cycles.chain, RateChain)
+        self._chain, self._origin, self._goal = cycles.chain, cycles.origin, cycles.goal
+        self._rates = trace(rates_of, cycles.origin, cycles.mover.params)
+        self._traced: tuple[Traced, Traced] | None = None
+
+    def regions(self, usual: State, params: PyTree) -> Regions:
+        """`usual` holds typical states, along a first axis."""
+        flows = self._flows(usual, params)
+        if self._goal is None:
+            return regions_of(flows, _LONGEST_STAY)
+        return shares_of(flows, _LONGEST_STAY)
+
+    def _flows(self, usual: State, params: PyTree) -> Flows:
+        states = jax.tree.map(lambda x: x[np.arange(_WALKERS) % len(x)], usual)
+        points = np.asarray(flatten(states, 1), float)
+        rates = np.asarray(at_each_state(self._rates, states, params))
+        spread = points.mean(axis=0).round(), np.maximum(points.std(axis=0) / 2, 1)
+        setting = _Setting(params, *spread, *residual_units(rates[:, 0], rates[:, 1]))
+        self._traced = self._traced or (
+            trace(self._fork, np.uint64(0), self._origin, setting),
+            trace(self._described, self._origin, setting),
+        )
+        walked = _walk(*self._traced, states, streams.lane_seeds(_SEED, 0, _WALKERS), setting)
+        flat = jax.tree.map(lambda x: np.reshape(np.asarray(x), (-1, *x.shape[2:])), walked)
+        weight, chances, after, steps, (before, holding, rates) = flat
+        with np.errstate(all="ignore"):
+            time = weight * steps * holding
+        kept = np.flatnonzero((time > 0) & (time < np.inf) & np.isfinite(rates).all(axis=(1, 2)))
+        return Flows(
+            before[kept],
+            time[kept] / time[kept].sum(),
+            rates[kept, 0],
+            rates[kept, 1],
+            source=np.repeat(np.arange(kept.size), 2),
+            after=after[kept].reshape(2 * kept.size, -1),
+            frequency=(weight[kept, None] * chances[kept]).ravel() / (weight[kept] @ steps[kept]),
+        )
+
+    def _fork(self, word: Array, state: State, setting: _Setting) -> _Fork:
+        events, params = self._chain.events, setting.params
+        after = cast_like(events.successors(state, params), state)
+        if (goal := self._goal) is not None:
+            after = jax.vmap(lambda x: select(goal(x, params), self._origin, x))(after)
+        rates = events.rates(state, params)
         # A faulty state is for a run to report, if it gets there.
-        is_sound = chain.events.are_sound(state, params, rates) & (rates.sum() < np.inf)
+        is_sound = events.are_sound(state, params, rates) & (rates.sum() < np.inf)
         leaving = jnp.where(is_sound & ~same(state, after), rates, 0)
         any_one = pick((leaving > 0) * 1.0, word)[0]
         others = jnp.where(jnp.arange(leaving.size) == any_one, 0, leaving)
@@ -61,54 +114,35 @@ def scouted(cycles: StepCycles, rates_of: Callable[[State], Array]) -> Regions:
         children = jax.tree.map(lambda leaf: leaf[taken], after)
         shares = jnp.array([leaving[any_one], rest, rates.sum()]) / leaving.sum()
         shares = jnp.where(leaving.sum() > 0, shares, 0)
-        return _Fork(children, shares[:2], jax.vmap(levels_of)(children), shares[2])
+        levels = jax.vmap(self._levels, (0, None))(children, setting)
+        return _Fork(children, shares[:2], levels, shares[2])
 
-    def described(state: State) -> tuple[Array, Array, Array]:
-        holding = 1 / chain.frequencies(state, params).sum()
-        return levels_of(state), holding, rates_of(state)
+    def _described(self, state: State, setting: _Setting) -> tuple[Array, Array, Array]:
+        holding = 1 / self._chain.frequencies(state, setting.params).sum()
+        return self._levels(state, setting), holding, self._rates.verbatim(state, setting.params)
 
-    traced = trace(fork, np.uint64(0), cycles.origin), trace(described, cycles.origin)
-    walked = _walk(*traced, states, streams.lane_seeds(_SEED, 0, _WALKERS))
-    flat = jax.tree.map(lambda x: np.reshape(np.asarray(x), (-1, *x.shape[2:])), walked)
-    weight, chances, after, steps, (before, holding, rates) = flat
-    with np.errstate(all="ignore"):
-        time = weight * steps * holding
-    kept = np.flatnonzero((time > 0) & (time < np.inf) & np.isfinite(rates).all(axis=(1, 2)))
-    flows = Flows(
-        before[kept],
-        time[kept] / time[kept].sum(),
-        rates[kept, 0],
-        rates[kept, 1],
-        source=np.repeat(np.arange(kept.size), 2),
-        after=after[kept].reshape(2 * kept.size, -1),
-        frequency=(weight[kept, None] * chances[kept]).ravel() / (weight[kept] @ steps[kept]),
-    )
-    return regions_of(flows, _LONGEST_STAY)
-
-
-def _levelling(states: State, rates_of: Callable[[State], Array]) -> Callable[[State], Array]:
-    """A level for each coordinate, one for how many are off centre, as where all spares are down,
-    and one for the controlled reward."""
-    points = np.asarray(flatten(states, 1), float)
-    centre, width = points.mean(axis=0).round(), np.maximum(points.std(axis=0) / 2, 1)
-    rates = evaluate_on(rates_of, states)
-    usual, unit = residual_units(rates[:, 0], rates[:, 1])
-
-    def levels_of(state: State) -> Array:
-        offsets = (jnp.asarray(flatten(state)) - centre) / width
-        size = jnp.abs((rates_of(state).sum(axis=0) - usual) / unit).max()
+    def _levels(self, state: State, setting: _Setting) -> Array:
+        """One for each coordinate, one for how many are off centre, as where all spares are down,
+        and one for the controlled reward."""
+        offsets = (jnp.asarray(flatten(state)) - setting.centre) / setting.width
+        reward = self._rates.verbatim(state, setting.params).sum(axis=0)
+        size = jnp.abs((reward - setting.usual) / setting.unit).max()
         joint = jnp.array([(jnp.abs(offsets) >= 1).sum(), jnp.log2(1 + jnp.nan_to_num(size))])
         levels = jnp.append(offsets + LEVELS // 2, joint)
         return jnp.clip(levels, 0, LEVELS - 1).astype(jnp.float32)
 
-    return levels_of
+
+def scouted(cycles: StepCycles, rates_of: Callable[[State, PyTree], Array]) -> Regions:
+    return Scout(cycles, rates_of).regions(cycles.sample.state, cycles.mover.params)
 
 
 @jax.jit
-def _walk(fork: Traced, described: Traced, states: State, seeds: Array) -> tuple[Array, ...]:
+def _walk(
+    fork: Traced, described: Traced, states: State, seeds: Array, setting: _Setting
+) -> tuple[Array, ...]:
     def jump(walkers: _Walkers, words: Array) -> tuple[_Walkers, _Fork]:
         states, weights = walkers
-        forks = jax.vmap(fork)(words, states)
+        forks = jax.vmap(fork, (0, 0, None))(words, states, setting)
         in_one_row = lambda leaf: lax.collapse(leaf, 0, 2)
         children, levels = jax.tree.map(in_one_row, (forks.children, forks.levels))
         shares = (weights[:, None] * forks.chances).ravel()
@@ -121,7 +155,7 @@ def _walk(fork: Traced, described: Traced, states: State, seeds: Array) -> tuple
         words = streams.bits(seeds, jnp.full(seeds.shape, number), _BETWEEN)
         following, forks = lax.scan(jump, walkers, words)
         first = forks.chances[0], forks.levels[0], forks.steps[0]
-        return following, (walkers[1], *first, jax.vmap(described)(walkers[0]))
+        return following, (walkers[1], *first, jax.vmap(described, (0, None))(walkers[0], setting))
 
     start = states, jnp.full(_WALKERS, 1 / _WALKERS)
     return lax.scan(stretch, start, jnp.arange(_SNAPSHOTS))[1]

@@ -28,6 +28,8 @@ from .._types import PyTree, State
 OfState: TypeAlias = Callable[[State], Array]
 Named = TypeVar("Named")
 
+_MOST_WRITTEN_OUT = 32  # amounts of a reward by event
+
 
 class StepReward(NamedTuple):
     """Both parts give one number, or a vector of the entries of `structure`."""
@@ -177,7 +179,7 @@ def _with_lumps(chain: StepChain, reward: TransitionReward) -> StepReward:
 
 
 def _by_event(chain: RateChain, paid: object, base: StepReward) -> StepReward:
-    own, count = None, chain.events.count
+    own, count, table = None, chain.events.count, None
     if isinstance(paid, ByEvent):
         amounts = paid.amounts
     else:
@@ -198,7 +200,12 @@ def _by_event(chain: RateChain, paid: object, base: StepReward) -> StepReward:
 
     def expected(state: State, params: PyTree) -> Array:
         frequencies, each = chain.frequencies(state, params), amounts(state, params)
-        return spread(base.rate(state, params) + (each.T * frequencies).sum(axis=-1))
+        if table is None or max(np.count_nonzero(table), table[0].size) > _MOST_WRITTEN_OUT:
+            return spread(base.rate(state, params) + (each.T * frequencies).sum(axis=-1))
+        # Leaving out the events that pay nothing lets a constant rate of arrivals show as one.
+        columns = zip(each.reshape(count, -1).T, table.reshape(count, -1).T, strict=True)
+        rates = [sum(x[e] * frequencies[e] for e in np.flatnonzero(pays)) for x, pays in columns]
+        return spread(base.rate(state, params) + jnp.array(rates, float).reshape(each.shape[1:]))
 
     return StepReward(
         lambda state, params: spread(base.rate(state, params)),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import TypeAlias
 
 import jax
@@ -11,13 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._chains.jumps import JumpChain
-from .._chains.mover import Move, Mover, contents
-from .._chains.pilot import Sample, StepPilot, first_moves
-from .._chains.rates import RateChain
+from .._chains.mover import Move, Mover
+from .._chains.pilot import Sample, StepPilot
+from .._chains.rates import is_searchable
 from .._chains.rewards import Target
 from .._chains.step import StepChain
 from .._chains.walks import StepWalk
-from .._errors import NoReturnState, StepLimitError
+from .._errors import NoReturnState
 from .._jax.loops import select
 from .._jax.tracing import trace
 from .._tallies.probes import Probe, Signal
@@ -26,8 +25,7 @@ from . import traps
 from .cycles import (
     SimulatedCycles,
 )
-from .rare_stays import RareStays, StayFinder
-from .second_mode import SecondMode, second_mode
+from .rare_stays import StayFinder
 from .step_functions import (
     OfState,
     is_state,
@@ -38,15 +36,6 @@ from .step_functions import (
 
 Observer: TypeAlias = Callable[[Move], Array]
 Step: TypeAlias = Callable[[Array, State, PyTree], tuple[State, Array]]  # of bits, state and params
-
-_MOST_SEARCHED = 8  # values of `over`; a search can take longer than a value's run
-
-
-def is_searched(mover: Mover) -> bool:
-    """Whether to look along the rates for states that a run would miss. The built-in queues have
-    none."""
-    is_open = isinstance(mover.chain, RateChain) and mover.chain.events.built_in is None
-    return is_open and mover.batch_size <= _MOST_SEARCHED
 
 
 class StepPath(SimulatedCycles):
@@ -88,7 +77,7 @@ class StepPath(SimulatedCycles):
         is_shown = chain.has_real_start and not begins_outside
         self.start = None if not is_shown else jax.tree.map(lambda x: x.tolist(), self._first)
         self.delayed = begins_outside or dependent
-        self._goal = None if restart is None else predicate(chain, restart)
+        self.goal = None if restart is None else predicate(chain, restart)
         self.regenerates = self.signal(self._ends_cycle)
 
     def _return_state(self, start: State) -> State:
@@ -123,7 +112,7 @@ class StepPath(SimulatedCycles):
         return True
 
     def _restarts(self, move: Move) -> Array | None:
-        return None if self._goal is None else self._goal(move.following, move.params)
+        return None if self.goal is None else self.goal(move.following, move.params)
 
     def signal(self, observer: Observer, shape: tuple[int, ...] = ()) -> Probe:
         self._observers.append(observer)
@@ -163,55 +152,24 @@ class StepPath(SimulatedCycles):
 
     @property
     def searches(self) -> bool:
-        return is_searched(self.mover) and self.knows_usual_states
+        if not is_searchable(self.chain) or self._proposal is not None:
+            return False
+        return self.knows_usual_states or self.goal is not None
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
-        if self._goal is not None:
-            return self._stays_in_passages.missed_by(steps)
         if (pilot := self._pilot) is None:
             return None
         params = self.mover.params
         find = lambda: StayFinder(self.chain, params).around(pilot.sample.state, params)
-        return (
-            traps.in_step_model(pilot.absence, longest, carriers)
-            or self.mover.kept(StayFinder, find).missed_by(steps)
-            or traps.in_second_mode(self._second_mode, longest, carriers)
-        )
-
-    @cached_property
-    def _stays_in_passages(self) -> RareStays:
-        mover, goal = self.mover, self._goal
-        if goal is None or self._proposal or not (self.continuous and is_searched(mover)):
-            return RareStays()
-
-        def restarting(word: Array, state: State) -> tuple[State, Array]:
-            following, duration = mover(word, state, mover.params)
-            return select(goal(following, mover.params), self.origin, following), duration
-
-        with self.explaining():
-            usual = first_moves(trace(restarting, np.uint64(0), self._first), self._first).state
-        usual = jax.tree.map(lambda leaf: leaf[::63], usual)  # from all lanes and steps
-        return StayFinder(self.chain, mover.params, goal).around(usual, mover.params)
-
-    @property
-    def _second_mode(self) -> SecondMode | None:
-        if not self.searches:
-            return None
-        chain = self.chain
-        assert isinstance(chain, RateChain)
-        find = lambda: second_mode(chain, self.mover.params, self.sample.state)
-        return self.mover.kept((second_mode, type(self), contents(self.origin)), find)
+        unmixed = traps.in_step_model(pilot.absence, longest, carriers)
+        return unmixed or self.mover.kept(StayFinder, find).missed_by(steps)
 
     def starts_in(self, target: Target) -> bool:
         return bool(predicate(self.chain, target)(self.origin, self.mover.params))
 
     @property
     def sample(self) -> Sample:
-        """Moves that are typical, if a pilot run can find such."""
-        try:
-            return self.mover.pilot.sample
-        except StepLimitError:  # a model with its own regenerations may hold a counter
-            return self.mover.first_moves
+        return self.mover.sample
 
     def _level_of(self, state: State) -> Array:
         assert self.chain.level is not None

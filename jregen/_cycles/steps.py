@@ -85,20 +85,21 @@ class StepCycles(StepPath):
     def accrual(
         self, reward: Reward, centre: bool, above: float | None = None, wide: bool = False
     ) -> Accrual:
-        rate, lump, structure, *_ = self.reward(reward, above, wide)
+        rate, lump, structure, _, expected = self.reward(reward, above, wide)
         offset = rate(self._typical if centre else self.origin, self.mover.params) * centre
 
         held = lambda move: (rate(self._paid(move), move.params) - offset) * self._exposure(move)
         earned = held if lump is None else lambda move: held(move) + self._worth(move, lump(move))
         feature = StepFeature(self, earned, offset.shape, held)
         is_constant: bool | np.ndarray = centre and isinstance(reward, numbers.Real)
-        if structure is not None:
+        if structure is not None or (centre and expected is not None and lump is None):
 
             def unweighted(state: State, following: State, word: Array) -> Array:
                 move = Move(state, following, jnp.ones(()), word, self.mover.params)
                 return rate(state, move.params) + (0 if lump is None else lump(move))
 
             is_constant = constant_entries(trace(unweighted, *[self._first] * 2, np.uint64(0)))
+            is_constant = is_constant if structure else bool(np.all(is_constant))
         return Accrual(feature, np.asarray(offset)[()], 1.0, is_constant, structure)
 
     @property

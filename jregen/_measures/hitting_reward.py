@@ -16,6 +16,7 @@ from .._chains.finite_pilot import finite_visits
 from .._chains.rewards import Reward, Target
 from .._chains.targets import find_target
 from .._cycles.cycles import Cycles
+from .._cycles.searches import region_search
 from .._cycles.sources import Source
 from .._estimator import Estimator, Sums
 from .._exact.cycle import ExactCycle
@@ -74,7 +75,7 @@ class HittingReward(Measure):
         return [self.reward]
 
     def estimators(self, source: Source) -> tuple[Estimator, ...] | float:
-        method, source = self._method, self._method.source_for(source)
+        method, source = self._method, self._method.source_until(source, self.target)
         # Permuting gains from what follows a hit.
         passage = source.passage(self.target, self.reward, method.rearrangement is not None)
         if passage.answer is not None:
@@ -108,8 +109,15 @@ class HittingReward(Measure):
             if cycles.dependent and type(statistic) is ClassicalRatio:
                 statistic = Ratio(per=HIT)  # its replay counts the covariance of neighbours
         scale = 1.0 if part == "chance" else reward.scale
+        regions = None if part == "chance" else region_search(cycles, reward)
         return Estimator(
-            cycles, method, Sums(tally), statistic, scale, counts_hits=part != "reward"
+            cycles,
+            method,
+            Sums(tally),
+            statistic,
+            scale,
+            counts_hits=part != "reward",
+            regions=regions,
         )
 
     def solve(self, solution: Solution) -> float:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from .._chains.rewards import Reward
-from .._cycles.controls import plain_regions
 from .._cycles.cycles import Cycles
+from .._cycles.searches import region_search
 from .._cycles.series import Reading, Series
 from .._cycles.step_functions import Entry
 from .._estimator import Estimator, sum_up, time_and, witness_for
@@ -89,5 +89,5 @@ def rate_estimator(
         is_entrywise=is_wide,
         certain=accrual.constant,
         witness=witness_for(cycles, reward) if is_checked_apart else None,
-        regions=accrual.regions or plain_regions(cycles, accrual),
+        regions=region_search(cycles, accrual),
     )

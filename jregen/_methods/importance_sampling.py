@@ -53,14 +53,14 @@ class ImportanceSampling(Method):
     for_few_hits = "Use a proposal that reaches it more often."
     for_few_carriers = "A few importance weights dominate the variance. Improve the proposal."
 
-    def source_for(self, source: Source) -> Source:
+    def source_until(self, source: Source, target: Target) -> Source:
         """A chain of events lists its states, unless it has a proposal of its own."""
         if not isinstance(source, StepSource) or not isinstance(source.chain, RateChain):
             return source
         if self.proposal is not None:
             return source
         source.mover.is_fitted = True
-        chain = listed(source.mover, source.start)
+        chain = listed(source.mover, source.start, until=target)
         return FiniteSource(chain, None, None, source.seed, source.common_paths)
 
     def weighted_hits(self, source: Source, target: Target, reward: Reward) -> WeightedHits:

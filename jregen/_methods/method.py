@@ -127,6 +127,10 @@ class Method:
         """Where the method's cycles come from, if not from the call's own source."""
         return source
 
+    def source_until(self, source: Source, target: Target) -> Source:
+        """The same, for the way to a target."""
+        return source
+
     def check_hitting(self, independent: bool) -> None:
         """Refuse the options with which it cannot serve a `HittingReward`."""
 

@@ -11,20 +11,23 @@ from .._chains.chain import Chain
 from .._chains.finite import FiniteChain
 from .._chains.matrices import rebuilt
 from .._chains.mover import Mover, contents
+from .._chains.rates import is_searchable
 from .._chains.step import StepChain
+from .._chains.structures import flatten
 from .._chains.variants import Variants
 from .._cycles.rare_stays import StayFinder
 from .._cycles.sources import FiniteSource, StepSource
-from .._cycles.step_path import is_searched
 from .._errors import StepLimitError
 from .._measures.measure import Measure
 from .._types import PyTree, State
 from .paths import Experiment, return_state
 
+_MOST_SEARCHED = 8  # values; a search along the rates can take longer than a value's run
+
 
 class Plan(NamedTuple):
     experiment: Experiment
-    params: PyTree  # for its lanes, or None where the experiment holds them
+    mover: Mover | None  # it holds the params of its lanes, unless the experiment does
 
 
 def plan_each(
@@ -55,6 +58,8 @@ def plan_each(
                 getattr(cycles, "settled", None)  # an unstable value fails here, and alone
             return experiment
 
+        # Searches need a pilot anyway.
+        borrows &= not (is_searchable(chain) and len(variants.params) <= _MOST_SEARCHED)
         plan = _SharedPlans(Mover(lead).each(variants.params), experiment_with, borrows).plan
     plans: list[Plan | StepLimitError] = []
     for place in range(len(variants.params)):
@@ -64,7 +69,18 @@ def plan_each(
             plans.append(error)
         except ValueError as error:
             raise ValueError(f"At {variants.describe([place])}: {error}") from error
+    _limit_searches([x.mover for x in plans if isinstance(x, Plan) and x.mover is not None])
     return plans
+
+
+def _limit_searches(movers: list[Mover]) -> None:
+    """Among many values, to the least, the middle one and the greatest."""
+    if len(movers) <= _MOST_SEARCHED:
+        return
+    ordered = sorted(movers, key=lambda mover: flatten(mover.params).tolist())
+    for rank, mover in enumerate(ordered):
+        is_chosen = rank in (0, len(movers) // 2, len(movers) - 1)
+        mover.is_searched = mover.stands_for_others = is_chosen
 
 
 def _with_types_of(chain: StepChain, params: PyTree) -> StepChain:
@@ -93,11 +109,11 @@ class _SharedPlans:
             self._shared[key := self._kinship(mover)] = experiment
         elif (key := self._kinship(mover)) not in self._shared:
             self._shared[key] = self._experiment(mover)
-        return Plan(self._shared[key], mover.params)
+        return Plan(self._shared[key], mover)
 
     def _kinship(self, mover: Mover) -> Hashable:
         assert self._first is not None
-        if self._first.is_fitted or is_searched(mover):
+        if self._first.is_fitted:
             return mover
         if not self._first.has_chosen:
             return None

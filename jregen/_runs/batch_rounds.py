@@ -64,11 +64,11 @@ def run_batch(
     members: dict[tuple[int, Hashable], _Member] = {}
     runs: dict[tuple[Hashable, ...], list[_Member]] = defaultdict(list)
     with progress_bar(engine, goal.steps and goal.steps * len(sound), " steps") as bar:
-        for place, (experiment, params) in sound.items():
+        for place, (experiment, mover) in sound.items():
             for cycles, names in experiment.sharers.items():
                 paths = [experiment.paths[one] for one in cycles]
                 pools = [
-                    pool_kind(x.cycles)(x, engine, patience, bar, earlier, params, groups)
+                    pool_kind(x.cycles)(x, engine, patience, bar, earlier, mover, groups)
                     for x in paths
                 ]
                 member = _Member(pools, sum(x.pilot_steps for x in experiment.terms[names[0]]))

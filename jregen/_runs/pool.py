@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
+from .._chains.mover import Mover
 from .._cycles.finite import FiniteCycles
 from .._engine import host
 from .._engine.program import Jobs, Program
@@ -25,7 +26,6 @@ from .._results.draft import Draft
 from .._statistics.evaluation import Evaluation, Evaluator
 from .._tallies.clock import Budget, Clock
 from .._tallies.columns import Table
-from .._types import PyTree
 from .paths import SamplePath
 from .review import reviewed_drafts
 from .saved import Earlier, Pooled
@@ -57,7 +57,7 @@ def evenly(cycles: int, lanes: int) -> np.ndarray:
 class Pool:
     """Lanes add into a fixed number of independent groups, whose spread gives the error bar.
 
-    `params` are those of its lanes, where the path serves several.
+    `mover` holds the params of its lanes, where the path serves several.
     """
 
     def __init__(
@@ -67,10 +67,11 @@ class Pool:
         patience: int,
         bar: tqdm,
         earlier: Earlier,
-        params: PyTree = None,
+        mover: Mover | None = None,
         groups: int | None = None,
     ) -> None:
-        self.path, self.params, self._bar = path, params, bar
+        self.path, self._mover, self._bar = path, mover, bar
+        self.params = params = None if mover is None else mover.params
         self.spent = 0  # steps, with those of the rounds that were given up
         self.patience = max(patience, path.model.patience)
         self._engine, self.device = engine, worker_devices(engine)[0]
@@ -181,7 +182,7 @@ class Pool:
     def review(self, found: list[Evaluation]) -> None:
         """Make its drafts from the evaluations of what it holds."""
         held = self.held
-        counts = self.cycles, held.steps, held.cycles, held.longest
+        counts = self.cycles, held.steps, held.cycles, held.longest, self._mover
         self._drafts, self._drafted = reviewed_drafts(self.path, found, *counts), held
 
     @cached_property

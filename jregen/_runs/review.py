@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from .._chains.mover import Mover
 from .._cycles.cycles import Cycles, blend
 from .._cycles.recorded import RecordedCycles
+from .._cycles.searches import found_unseen
 from .._estimator import Estimator
 from .._measures.measure import Measure
 from .._results import checks
@@ -15,6 +17,7 @@ from .paths import SamplePath
 
 _MUCH_DROPPED = 0.1  # of a record; less cannot move a mean far
 _GROUPS = 1024  # as many as `estimate` keeps, for which the test of the tail is tuned
+_FEW_SEARCHED = " Not all values of over were searched, and others may share this."
 
 
 def reviewed_drafts(
@@ -24,10 +27,12 @@ def reviewed_drafts(
     steps: Numbers,
     by_group: np.ndarray,
     longest: float,
+    mover: Mover | None = None,
 ) -> dict[Estimator, Draft]:
     """Drafts with what independent groups show: lanes, or whole replications.
 
     `by_group` gives each one's number of cycles, and `longest` the steps of the longest cycle.
+    `mover` holds the run's params, where the path serves several.
     """
     evaluated = dict(zip(path.estimators, evaluations, strict=True))
     drafts = {x: x.draft(evaluation, cycles, steps) for x, evaluation in evaluated.items()}
@@ -50,16 +55,15 @@ def reviewed_drafts(
             doubts += _heavy_tails(
                 draft, influences[by_group > 0], path.cycles.independent(by_group.sum()), degree
             )
-        typical_steps, carriers = float(np.median(steps)), float(np.median(draft.carriers))
-        if not draft.is_constant.all() and (
-            unseen := path.cycles.unseen(typical_steps, longest, carriers)
-        ):
-            doubts.append(unseen)
-        if estimator.regions is not None:
-            doubts += _missed_regions(draft, estimator.regions.missed(typical_steps))
-        elif (witness := estimator.witness) is not None and witness.regions is not None:
-            is_missed = _missed_regions(drafts[witness], witness.regions.missed(typical_steps))
-            doubts += [checks.RARE_STATES] * bool(is_missed)
+        run = float(np.median(steps)), longest, float(np.median(draft.carriers))
+        found = _rare_states(estimator, drafts, mover, run[0])
+        if not draft.is_constant.all():
+            if unseen := path.cycles.unseen(*run):
+                doubts.append(unseen)
+            elif unseen := found_unseen(path.cycles, mover, *run):
+                found.insert(0, unseen)
+        is_one_of_few = mover is not None and mover.stands_for_others
+        doubts += [message + _FEW_SEARCHED * is_one_of_few for message in found]
         drafts[estimator] = draft._replace(faults=tuple(faults), doubts=tuple(doubts))
     witnesses = [estimator.witness for estimator in drafts]
     return {estimator: draft for estimator, draft in drafts.items() if estimator not in witnesses}
@@ -92,6 +96,19 @@ def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: in
     if draft.method.for_heavy_tail:
         return [draft.method.for_heavy_tail]
     return [checks.HEAVY_BATCHES if draft.method.takes_batches else checks.HEAVY_TAIL]
+
+
+def _rare_states(
+    estimator: Estimator, drafts: dict[Estimator, Draft], mover: Mover | None, steps: float
+) -> list[str]:
+    weighed = estimator if estimator.regions else estimator.witness
+    if not (weighed and weighed.regions and (regions := weighed.regions(mover))):
+        return []
+    draft, shift = drafts[weighed], regions.missed(steps)
+    if regions.are_shares:
+        shift = shift * np.median(np.abs(draft.value))
+    found = _missed_regions(draft, shift)
+    return found if weighed is estimator else [checks.RARE_STATES] * len(found)
 
 
 def _missed_regions(draft: Draft, shift: np.ndarray) -> list[str]:

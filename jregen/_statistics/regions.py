@@ -35,6 +35,7 @@ class Regions(NamedTuple):
     frequency: Float64[np.ndarray, " regions"]  # excursions that enter them, a step
     reward: Float64[np.ndarray, "regions entries"]
     control: Float64[np.ndarray, "regions entries"]
+    are_shares: bool = False  # they are then parts of the value, and not in its units
 
     def noise(self) -> np.ndarray:
         """The standard error times the root of the steps, below which rare ones would mislead."""
@@ -58,7 +59,19 @@ def residual_units(reward: np.ndarray, control: np.ndarray) -> tuple[np.ndarray,
 def regions_of(flows: Flows, longest_stay: float | None = None) -> Regions:
     """Given a `longest_stay` in moves, the flows have not settled, and are balanced first."""
     rates = np.hstack([flows.reward, flows.control])
-    centred, found = rates - flows.time @ rates, []
+    return _summed(flows, rates - flows.time @ rates, longest_stay)
+
+
+def shares_of(flows: Flows, longest_stay: float) -> Regions:
+    """Each region's share of the reward. A total up to a target loses that share with the region.
+    Its hits do not matter: an entry brings one at most."""
+    size = flows.time @ np.abs(flows.reward)
+    rates = np.hstack([flows.reward / np.where(size > 0, size, np.inf), flows.control])
+    return _summed(flows, rates, longest_stay)._replace(are_shares=True)
+
+
+def _summed(flows: Flows, rates: np.ndarray, longest_stay: float | None) -> Regions:
+    found = []
     for places, following in zip(flows.levels.T, flows.after.T, strict=True):
         levels, after = places.astype(int), following.astype(int)
         before, factors = levels[flows.source], np.ones(LEVELS)
@@ -67,14 +80,15 @@ def regions_of(flows: Flows, longest_stay: float | None = None) -> Regions:
             between = _between(flows.frequency, moved, before, after)
             factors = _balancing(between, np.bincount(levels, minlength=LEVELS), longest_stay)
         time, frequency = flows.time * factors[levels], flows.frequency * factors[before]
-        added = (time / time.sum())[:, None] * centred
+        added = (time / time.sum())[:, None] * rates
         for facing in (lambda x: x, lambda x: LEVELS - 1 - x):
             is_outer = _from_each_level(facing(levels), flows.time) < 0.5
             entries = _entries(frequency, facing(before), facing(after), is_outer)
             sums = _from_each_level(facing(levels), added)
             found.append(np.column_stack([entries, sums])[entries > 0])
     table = np.concatenate(found)
-    return Regions(table[:, 0], *np.hsplit(table[:, 1:], 2))
+    reward, control = np.hsplit(table[:, 1:], 2)
+    return Regions(table[:, 0], reward, control)
 
 
 def _between(

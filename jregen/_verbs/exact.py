@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import overload
 
 import numpy as np
@@ -10,10 +11,11 @@ from .._chains.chain import Chain, checked_chain
 from .._chains.finite import FiniteChain
 from .._chains.mover import Mover
 from .._chains.rates import RateChain
-from .._chains.rewards import Reward
+from .._chains.rewards import Reward, Target
 from .._cycles.listed import listed
 from .._exact.solution import Solution
 from .._jax.settings import own_settings, untraced
+from .._measures.hitting_reward import HittingReward
 from .._measures.joint_covariance import JointCovariance
 from .._measures.measure import Measure
 from .._methods.splitting import Splitting, split, variance_gain
@@ -35,7 +37,7 @@ def exact(
 
     Args:
         chain: A chain from `dtmc`, `ctmc`, `load` or `models`, or one from `from_rates` that
-            reaches at most a million states.
+            reaches at most a million states. A `HittingReward` lists none beyond its target.
         measure: A measure, or a dict of them. Its method matters only where `Splitting` changes
             what a cycle is.
         start: The return state, for the measures of a cycle and for `HittingReward`.
@@ -49,18 +51,23 @@ def exact(
     """
     measures, results = by_name(measure), {}
     with untraced("exact", simulates=False):
-        solution = Solution(_finite(chain, start), start, return_state(measures.values(), start))
+        home = return_state(measures.values(), start)
+        whole = cache(lambda: Solution(_finite(chain, start), start, home))
         for name, item in measures.items():
+            if isinstance(item, HittingReward) and isinstance(chain, RateChain):
+                solution = Solution(_finite(chain, start, item.target), start, home)
+            else:
+                solution = whole()
             if item.in_steady_state:
                 solution.chain.return_state(solution.return_state)  # raises if there is none
             results[name] = item.solve(solution)
     return like(measure, results)
 
 
-def _finite(chain: Chain, start: State = None) -> FiniteChain:
+def _finite(chain: Chain, start: State = None, until: Target | None = None) -> FiniteChain:
     if isinstance(checked := checked_chain(chain), RateChain):
         with own_settings():
-            return listed(Mover(checked), start)
+            return listed(Mover(checked), start, until=until)
     if not isinstance(checked, FiniteChain):
         raise ValueError(
             "exact needs a finite chain (dtmc, ctmc, from_rates or load); here use estimate."

@@ -108,7 +108,7 @@ def lindley(key, wait, params):
 
 
 def speed():
-    """Compiled code is warm, but each call gets a new chain, and so pays for its pilots."""
+    """Compiled code is warm. A new chain pays for its pilots and searches; a used one has them."""
     params, loads = {"arrival": LOAD}, np.linspace(0.1, 0.9, 100)
     rates = lambda n, params: jnp.array([params["arrival"], n > 0])
     models = {
@@ -117,22 +117,24 @@ def speed():
         "from_rates": lambda: jg.from_rates(rates, [1, -1], 0, params=params),
     }
 
-    def rate(make, load, **arguments):
-        chain, began = make(), time.perf_counter()
-        result = jg.estimate(chain, jg.Mean(lambda x: x, jg.Standard()), key=0, **arguments)
-        seconds = time.perf_counter() - began
-        assert np.all(np.abs(result.value - mean_wait(load)) < 5 * result.stderr)
-        return np.sum(result.steps) / seconds
+    def speeds(make, load, **arguments):
+        chain, found = make(), []
+        for key in range(2):
+            began = time.perf_counter()
+            result = jg.estimate(chain, jg.Mean(lambda x: x, jg.Standard()), key=key, **arguments)
+            found.append(np.sum(result.steps) / (time.perf_counter() - began))
+            assert np.all(np.abs(result.value - mean_wait(load)) < 5 * result.stderr)
+        return np.array(found)
 
-    heading("model", "steps a load", "a hundred loads over one: median", "range")
+    heading("model", "steps a load", "a hundred loads over one: new chain", "used chain")
     for (name, make), (steps, pairs) in itertools.product(models.items(), [(1e6, 15), (1e7, 3)]):
         batch = {"steps": steps, "over": {"arrival": loads}}
         ratios = [
-            rate(make, loads, **batch) / rate(make, LOAD, steps=100 * steps)
+            speeds(make, loads, **batch) / speeds(make, LOAD, steps=100 * steps)
             for _ in range(pairs + (steps == 1e6))  # the first compiles
         ][-pairs:]
-        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-        row(name, f"{steps:.0e}", f"{np.median(ratios):.2f}", spread)
+        spread = lambda x: f"{np.median(x):.2f} ({min(x):.2f} to {max(x):.2f})"
+        row(name, f"{steps:.0e}", *map(spread, np.transpose(ratios)))
 
 
 if __name__ == "__main__":

@@ -166,10 +166,18 @@ def _merged(weights: Array, levels: Array, uniforms: Array) -> tuple[Array, Arra
     features = np.arange(levels.shape[1])
     by_level = jnp.zeros((features.size, LEVELS)).at[features, levels].add(weights[:, None])
     rarity = by_level[features, levels].min(axis=1)
-    order = jnp.argsort(rarity)  # the lightest first, or the sums would lose them
+    order = _ascending(rarity)  # the lightest first, or the sums would lose them
     claims, totals = (
         jnp.append(0, jnp.cumsum(x[order])) for x in (weights / (rarity + _NEGLIGIBLE), weights)
     )
     borders = jnp.interp(jnp.linspace(0, claims[-1], _WALKERS + 1), claims, totals)
     merged = jnp.maximum(jnp.diff(borders), 0)
     return order[jnp.searchsorted(totals[1:-1], borders[:-1] + uniforms * merged)], merged
+
+
+def _ascending(weights: Array) -> Array:
+    """`argsort` of numbers that are not negative, but for their last bits, which hold the index:
+    a CPU sorts one array of integers five times as fast."""
+    index_bits = 2 ** (weights.size - 1).bit_length() - 1
+    keys = lax.bitcast_convert_type(weights, jnp.int64) & ~index_bits | np.arange(weights.size)
+    return lax.sort(keys, is_stable=False) & index_bits

@@ -133,6 +133,31 @@ def test_too_many_states_are_not_listed():
         jg.exact(jg.models.mmc(0.5), jg.Mean("customers"))
 
 
+@pytest.mark.parametrize("is_built_in", [False, True])
+def test_an_endless_queue_is_listed_up_to_a_target(is_built_in):
+    rates = lambda n: jnp.array([0.5, n > 0])
+    queue = jg.models.mmc(0.5) if is_built_in else jg.from_rates(rates, [1, -1], 0)
+    time_to = lambda level: sum(2 * (2 ** (n + 1) - 1) for n in range(level))
+    found = jg.exact(queue, {level: jg.HittingReward(level) for level in (3, 30)})
+    assert found == pytest.approx({3: time_to(3), 30: time_to(30)})
+    rare = jg.HittingReward(30, method=jg.ImportanceSampling())
+    assert agrees(jg.estimate(queue, rare, key=0, cycles=20_000), time_to(30))
+
+
+@pytest.mark.slow
+def test_a_constant_rate_of_arrivals_is_certain_and_asks_for_no_steps():
+    servers = jg.from_rates(lambda n, rate: jnp.array([rate, n]), [1, -1], 0, params=2.0)
+    alone = jg.estimate(servers, jg.Mean(jg.TransitionReward([1, 0])), key=0, steps=1e5)
+    assert (alone.value, alone.stderr) == (2, 0)
+    flows = jg.Mean(jg.TransitionReward([[1, 0], [0, 1]]))
+    result = jg.estimate(servers, flows, key=0, rtol=0.1, over=[0.5, 3])
+    assert result.value[:, 0] == pytest.approx([0.5, 3]) and result.steps.max() < 3e6
+    assert agrees(result.apply(lambda v: v[:, 1]), [0.5, 3]) and (result.stderr[:, 1] > 0).all()
+    rarely = jg.from_rates(lambda n: jnp.array([0.1 * (n < 30), n > 0]), [1, -1], 0)
+    with pytest.warns(jg.ReliabilityWarning, match="never varied"):
+        jg.estimate(rarely, jg.Mean(jg.TransitionReward([1, 0])), key=0, steps=1e5)
+
+
 @pytest.mark.slow
 def test_a_rare_event_that_begins_a_long_stay_warns():
     rates = lambda s: jnp.array([s == 0, s == 1, 1e-9 * (s == 1), 1e-9 * (s == 2)])

@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jregen as jg
-from jregen._cycles import controls, matrix_controls
+from jregen._cycles import controls, matrix_controls, scout
 from jregen._statistics.regions import Flows, Regions, regions_of
 
 POWERS = np.array([1, 2, 3, 0.5, 1.5, 2.5])
@@ -174,3 +175,55 @@ def test_other_measures_are_judged_by_a_mean(kind):
     assert not jg.estimate(gene(0.0), measure, key=0, steps=1e6).warnings
     with pytest.warns(jg.ReliabilityWarning, match="may move a mean of this reward"):
         jg.estimate(gene(1e-9), measure, key=0, steps=1e6)
+
+
+@given(st.integers(0, 1000))
+def test_walkers_are_sorted_by_weights_of_any_size(seed):
+    weights = np.random.default_rng(seed).choice([0, 1e-300, 1e-15, 1.1e-15, 0.3, 1], 512)
+    with jax.enable_x64(True):
+        order = scout._ascending(jnp.asarray(weights))
+    assert order.tolist() == np.argsort(weights, kind="stable").tolist()
+
+
+def queue_with_outages(escalation):
+    """A brief fault may turn into an outage. At 1e-4, those double the time to fill."""
+
+    def rates(state, escalation):
+        count, (is_up, is_faulty, is_out) = state[0], state[1] == jnp.arange(3)
+        faults = [1e-4 * is_up, is_faulty, escalation * is_faulty, 1e-8 * is_out]
+        return jnp.array([0.8 * is_up, is_up * (count > 0), *faults])
+
+    changes = [[1, 0], [-1, 0], [0, 1], [0, -1], [0, 1], [0, -2]]
+    return jg.from_rates(rates, changes, [0, 0], params=escalation)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("independent", [False, True])
+def test_an_outage_two_rare_events_away_is_warned_of_before_a_target(independent):
+    filling = jg.HittingReward(lambda state: state[0] >= 10, independent=independent)
+    usual, whole = (jg.exact(queue_with_outages(x), filling) for x in (0.0, 1e-4))
+    assert agrees(jg.estimate(queue_with_outages(0.0), filling, key=0, steps=3e5), usual)
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run") as caught:
+        jg.estimate(queue_with_outages(1e-4), filling, key=0, steps=3e5)
+    shift = re.search(r"perhaps (\S+),", str(caught[0].message))[1]
+    assert 1 / 3 < float(shift) / (whole - usual) < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jg.Mean, jg.HittingReward])
+def test_a_large_batch_is_searched_at_its_ends_and_its_middle(kind):
+    measure = kind(lambda state: (state[0] >= 10) & (state[1] == 0))
+    over = np.array([3, 0, 8, 1, 4, 2, 7, 6, 5]) * 1e-4
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(queue_with_outages(0.0), measure, key=0, steps=1e6, over=over)
+    texts = [text for x in caught if "rates lead to" in (text := str(x.message))]
+    assert sorted(re.findall(r"params = ([\d.]+)", " ".join(texts))) == ["0.0004", "0.0008"]
+    assert all("others may share this" in text for text in texts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("down", "first", "last"), [(1 / 1.2, 0, 300), (1.25, 100, 0)])
+def test_a_long_drift_to_a_target_is_no_rare_region(down, first, last):
+    walk = jg.from_rates(lambda n: jnp.array([n < 400, down * (n > 0)]), [1, -1], first)
+    passage = jg.HittingReward(last)
+    assert agrees(jg.estimate(walk, passage, key=0, steps=3e6), jg.exact(walk, passage))

@@ -38,6 +38,8 @@ class Mover:
 
     is_fitted = False  # whether a plan holds more of these params' pilot than its return state
     has_chosen = False  # whether a plan holds that state
+    # Tests of the params whose answers a plan holds. It serves others that give the same.
+    premises: tuple[Callable[[PyTree], Array], ...] = ()
     is_searched = True  # along the rates; in a large batch only a few values are
     stands_for_others = False  # as one of those few
 

@@ -20,7 +20,7 @@ def find_target(chain: FiniteChain, target: Target, reward: Reward, start: State
     root = chain.initial_index if start is None else states.index(start, "start")
     goal = chain.vocabulary.subset(target, "The target")
     if not goal.any():
-        raise ValueError("The target is empty, so it is never hit. Name at least one state.")
+        raise ValueError("The target is empty, or holds no state of the chain, so it is never hit.")
     rate, lump = chain.edge_reward(reward)
     if goal[root]:
         return FiniteTarget(root, goal, 0.0)

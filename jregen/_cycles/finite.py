@@ -103,13 +103,13 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         if self._restarts:
-            return self._check_passages(steps)
+            return self._check_passages(steps, longest)
         if self.moves is not self.chain.moves or not self.chain.is_unichain:
             return None
         return traps.in_finite_chain(self.chain, self.root, steps, longest, carriers)
 
     @cached_property
-    def _check_passages(self) -> Callable[[float], str | None]:
+    def _check_passages(self) -> Callable[[float, float], str | None]:
         return traps.in_passages(self.chain, self.moves, self.recurrent, self.root)
 
     def tree(self, states: list[State] | None) -> MarkedTree:

@@ -22,7 +22,7 @@ from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
 from .rare_stays import at_each_state
 from .step_functions import predicate, step_reward
-from .step_scores import evaluate_on, scores_of
+from .step_scores import begins_events, evaluate_on, scores_of
 
 _AT_ONCE = 2**16  # states or moves in one call
 
@@ -118,6 +118,13 @@ class ListedChain(FiniteChain):
     def scores(self) -> Scores:
         mover, still = self.listed.mover, self.vocabulary.still
         scores = scores_of(mover.chain, mover)
+        begins = np.asarray(self.listed.by_state(partial(begins_events, mover.chain)).any(axis=0))
+        if begins.any():
+            raise ValueError(
+                "An event has the rate 0 but a non-zero derivative, which no path can reveal, by "
+                f"{Structure.of(mover.params).describe(begins)} of the params. Move them off this "
+                "boundary, or take a count such as a capacity out of them."
+            )
         move, shrinks = self.listed.by_move(scores.score), scores.duration_slope()
         exit = 0 * move if shrinks is None else -self.listed.by_move(shrinks)
         assert still is not None

@@ -5,6 +5,7 @@ event. The children are then merged so that rare levels keep as many as common o
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from .._jax.tracing import Traced, trace
 from .._statistics.regions import LEVELS, Flows, Regions, regions_of, residual_units, shares_of
 from .._types import PyTree, State
 from .rare_stays import at_each_state
+from .second_mode import second_mode
 from .step_functions import same
 from .steps import StepCycles
 
@@ -31,6 +33,8 @@ _WALKERS, _SNAPSHOTS = 256, 128
 _BETWEEN = 7  # jumps; odd, since many chains have the period 2
 _NEGLIGIBLE = 1e-15  # a level of less weight is not worth a walker
 _LONGEST_STAY = 1e6  # jumps, in any level but that of a slow switch
+_DEEPEST_STAY = 1e12  # where lanes are seen to be held
+_RUNS = 1e5, 1e7, 1e9  # steps, of the runs for which the two are compared
 _SEED = streams.branch("scout")
 
 _Walkers = tuple[State, Array]  # and their weights
@@ -67,12 +71,24 @@ class Scout:
 
     def regions(self, usual: State, params: PyTree) -> Regions:
         """`usual` holds typical states, along a first axis."""
-        flows = self._flows(usual, params)
-        if self._goal is None:
-            return regions_of(flows, _LONGEST_STAY)
-        return shares_of(flows, _LONGEST_STAY)
+        flows, far = self._flows(usual, params)
+        if not flows.time.size:  # the first move always hits the target
+            return Regions(np.zeros(0), flows.reward, flows.control)
+        weigh = regions_of if self._goal is None else shares_of
+        found = weigh(flows, _LONGEST_STAY)
+        # Levels can make a well of what is none, so lanes must show that they are held in it.
+        deep = weigh(flows, _DEEPEST_STAY)
+        if not any((deep.missed(steps) > 2 * found.missed(steps)).any() for steps in _RUNS):
+            return found
+        restart = partial(self._restarted, params=params)
+        return deep if second_mode(self._chain, params, usual, far, restart) else found
 
-    def _flows(self, usual: State, params: PyTree) -> Flows:
+    def _restarted(self, state: State, params: PyTree) -> State:
+        goal = self._goal
+        return state if goal is None else select(goal(state, params), self._origin, state)
+
+    def _flows(self, usual: State, params: PyTree) -> tuple[Flows, State]:
+        """And some of the last walkers."""
         states = jax.tree.map(lambda x: x[np.arange(_WALKERS) % len(x)], usual)
         points = np.asarray(flatten(states, 1), float)
         rates = np.asarray(at_each_state(self._rates, states, params))
@@ -82,27 +98,29 @@ class Scout:
             trace(self._fork, np.uint64(0), self._origin, setting),
             trace(self._described, self._origin, setting),
         )
-        walked = _walk(*self._traced, states, streams.lane_seeds(_SEED, 0, _WALKERS), setting)
+        (last, _), walked = _walk(
+            *self._traced, states, streams.lane_seeds(_SEED, 0, _WALKERS), setting
+        )
         flat = jax.tree.map(lambda x: np.reshape(np.asarray(x), (-1, *x.shape[2:])), walked)
         weight, chances, after, steps, (before, holding, rates) = flat
         with np.errstate(all="ignore"):
             time = weight * steps * holding
         kept = np.flatnonzero((time > 0) & (time < np.inf) & np.isfinite(rates).all(axis=(1, 2)))
-        return Flows(
+        flows = Flows(
             before[kept],
             time[kept] / time[kept].sum(),
             rates[kept, 0],
             rates[kept, 1],
             source=np.repeat(np.arange(kept.size), 2),
-            after=after[kept].reshape(2 * kept.size, -1),
+            after=after[kept].reshape(-1, after.shape[-1]),
             frequency=(weight[kept, None] * chances[kept]).ravel() / (weight[kept] @ steps[kept]),
         )
+        return flows, jax.tree.map(lambda leaf: np.asarray(leaf)[::4], last)
 
     def _fork(self, word: Array, state: State, setting: _Setting) -> _Fork:
         events, params = self._chain.events, setting.params
         after = cast_like(events.successors(state, params), state)
-        if (goal := self._goal) is not None:
-            after = jax.vmap(lambda x: select(goal(x, params), self._origin, x))(after)
+        after = jax.vmap(self._restarted, (0, None))(after, params)
         rates = events.rates(state, params)
         # A faulty state is for a run to report, if it gets there.
         is_sound = events.are_sound(state, params, rates) & (rates.sum() < np.inf)
@@ -139,7 +157,7 @@ def scouted(cycles: StepCycles, rates_of: Callable[[State, PyTree], Array]) -> R
 @jax.jit
 def _walk(
     fork: Traced, described: Traced, states: State, seeds: Array, setting: _Setting
-) -> tuple[Array, ...]:
+) -> tuple[_Walkers, tuple[Array, ...]]:
     def jump(walkers: _Walkers, words: Array) -> tuple[_Walkers, _Fork]:
         states, weights = walkers
         forks = jax.vmap(fork, (0, 0, None))(words, states, setting)
@@ -158,7 +176,7 @@ def _walk(
         return following, (walkers[1], *first, jax.vmap(described, (0, None))(walkers[0], setting))
 
     start = states, jnp.full(_WALKERS, 1 / _WALKERS)
-    return lax.scan(stretch, start, jnp.arange(_SNAPSHOTS))[1]
+    return lax.scan(stretch, start, jnp.arange(_SNAPSHOTS))
 
 
 def _merged(weights: Array, levels: Array, uniforms: Array) -> tuple[Array, Array]:

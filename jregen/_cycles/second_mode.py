@@ -4,6 +4,7 @@ Each lane is pushed by its own random factors on the rates. That says nothing of
 """
 
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,8 +42,15 @@ def _block(move: Traced, states: State, factors: Array, number: Array) -> tuple[
     return lax.scan(step, (states, jnp.ones(_LANES, bool)), words)[0]
 
 
-def second_mode(chain: RateChain, params: PyTree, usual: State) -> SecondMode | None:
-    """`usual` holds a pilot's states, along a first axis."""
+def second_mode(
+    chain: RateChain,
+    params: PyTree,
+    usual: State,
+    far: State = None,
+    restart: Callable[[State], State] = lambda state: state,
+) -> SecondMode | None:
+    """`usual` holds a pilot's states, along a first axis. Lanes that begin in `far` ones need no
+    push. `restart` replaces the state that a move reaches."""
     events, points = chain.events, np.asarray(flatten(usual, 1))
     low, high = points[::2].min(axis=0), points[::2].max(axis=0)
     gap_of = lambda places: np.abs(places - places.clip(low, high)).sum(axis=1)
@@ -50,12 +58,13 @@ def second_mode(chain: RateChain, params: PyTree, usual: State) -> SecondMode | 
 
     def move(word: Array, state: State, factors: Array) -> tuple[State, Array]:
         following, _, is_sound = events.jump(state, params, word, factors)
-        return cast_like(following, state), is_sound
+        return restart(cast_like(following, state)), is_sound
 
     factors = np.random.default_rng(_SEED).lognormal(size=(_LANES, events.count))
     traced = trace(move, np.uint64(0), chain.first, factors[0])
-    states = jax.tree.map(lambda leaf: leaf[np.arange(_LANES) % len(leaf)], usual)
     pushed = int(np.clip(np.ceil(_PUSH * (high - low).max() / _BLOCK), 2, _MOST_PUSHED))
+    states, pushed = (usual, pushed) if far is None else (far, 0)
+    states = jax.tree.map(lambda leaf: leaf[np.arange(_LANES) % len(leaf)], states)
     away, gaps = np.ones(_LANES, bool), []
     for number in range(pushed + _JUDGED_AFTER[-1]):
         own = factors if number < pushed else np.ones_like(factors)

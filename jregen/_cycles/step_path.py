@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -165,7 +166,9 @@ class StepPath(SimulatedCycles):
         return unmixed or self.mover.kept(StayFinder, find).missed_by(steps)
 
     def starts_in(self, target: Target) -> bool:
-        return bool(predicate(self.chain, target)(self.origin, self.mover.params))
+        is_inside = partial(predicate(self.chain, target), self.origin)
+        self.mover.premises += (is_inside,)
+        return bool(is_inside(self.mover.params))
 
     @property
     def sample(self) -> Sample:

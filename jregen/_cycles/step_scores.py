@@ -16,6 +16,7 @@ from .._chains.jumps import JumpChain
 from .._chains.mover import Move, Mover
 from .._chains.parameters import as_parameters
 from .._chains.pilot import SEED
+from .._chains.rates import RateChain
 from .._chains.step import StepChain
 from .._jax import streams
 from .._jax.tracing import Keyed, Traced, keyed, trace
@@ -171,6 +172,14 @@ class JumpScores(StepScores):
             return None
         growth = self.slope_of(lambda move: jnp.log(self._chain.exit_rate(move.state, move.params)))
         return lambda move: -move.duration * growth(move)
+
+
+def begins_events(chain: StepChain, state: State, params: PyTree) -> Array:
+    """By parameter, whether an event of a chain from rates has the rate 0, but not the slope."""
+    assert isinstance(chain, RateChain)
+    point, unflatten = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params))
+    rates = lambda point: chain.events.rates(state, unflatten(point))
+    return ((rates(point) == 0)[:, None] & (jnp.abs(jax.jacfwd(rates)(point)) > 0)).any(axis=0)
 
 
 def scores_of(chain: StepChain, mover: Mover) -> StepScores:

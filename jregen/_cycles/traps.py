@@ -2,7 +2,8 @@
 
 import reprlib
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from .._chains.events import shown
 from .._chains.finite import FiniteChain
 from .._chains.moves import Moves
 from .._chains.pilot import Absence
+from .._exact.cycle import ExactCycle
 from .._exact.solution import Solution
+from .._exact.solvers import OutOfRange
 from .._exact.stationary import log_visits, visit_shares
 from .second_mode import SecondMode
 
@@ -18,6 +21,8 @@ MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
 NEGLIGIBLE = 1e-6  # share of the time
 ENOUGH_STAYS = 10
 _SLOW = 1000  # times the usual holding time
+_FAR = 10  # times a run's longest cycle
+_MOST_FOLLOWED = 2000  # states; a solve for their ways back is then next to free
 
 
 def _was_sampled(absence: Absence, longest: float, carriers: float) -> bool:
@@ -76,18 +81,34 @@ def in_finite_chain(
 
 def in_passages(
     chain: FiniteChain, moves: Moves, among: np.ndarray, root: int
-) -> Callable[[float], str | None]:
-    """A check of a run's steps, where `moves` go back to `root` at each hit of a target."""
+) -> Callable[[float, float], str | None]:
+    """A check of a run's steps and longest cycle, where `moves` go back to `root` at each hit of a
+    target. A stay is long if it is slow, or if the way back takes far more steps than that."""
     is_slow = among & (chain.mean_holding > _SLOW * chain.mean_holding[root])
-    if moves.size > MOST_SOLVED or not is_slow.any():
-        return lambda steps: None
-    return partial(_missed_stays, chain, is_slow, np.exp(log_visits(moves, among)))
+    way_back = np.zeros(moves.size)
+    if moves.size <= _MOST_FOLLOWED:
+        with suppress(OutOfRange):
+            cycle = ExactCycle(chain, moves, among, np.zeros(0), (moves.target == root) * 1.0)
+            way_back = cycle.to_go(np.ones(moves.target.size))
+    visits = cache(lambda: np.exp(log_visits(moves, among)))
+
+    def check(steps: float, longest: float) -> str | None:
+        is_far = way_back > _FAR * max(longest, _SLOW)
+        if moves.size > MOST_SOLVED or not (is_slow | is_far).any():
+            return None
+        return _missed_stays(chain, is_slow, visits(), steps, is_far)
+
+    return check
 
 
 def _missed_stays(
-    chain: FiniteChain, is_slow: np.ndarray, visits: np.ndarray, steps: float
+    chain: FiniteChain,
+    is_slow: np.ndarray,
+    visits: np.ndarray,
+    steps: float,
+    is_far: np.ndarray | bool = False,
 ) -> str | None:
-    missed, time = is_slow & (steps * visits < ENOUGH_STAYS), visits * chain.mean_holding
+    missed, time = is_far | (is_slow & (steps * visits < ENOUGH_STAYS)), visits * chain.mean_holding
     share = time[missed].sum() / time.sum()
     if not share > max(NEGLIGIBLE, 0.1 / np.sqrt(steps + 1)):  # it would not show in the error bar
         return None

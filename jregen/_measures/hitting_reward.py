@@ -74,6 +74,10 @@ class HittingReward(Measure):
     def rewards(self) -> list[Reward]:
         return [self.reward]
 
+    @property
+    def until(self) -> Target:
+        return self.target
+
     def estimators(self, source: Source) -> tuple[Estimator, ...] | float:
         method, source = self._method, self._method.source_until(source, self.target)
         # Permuting gains from what follows a hit.

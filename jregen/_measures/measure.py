@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._chains.rewards import Reward
+from .._chains.rewards import Reward, Target
 from .._cycles.cycles import Cycles
 from .._cycles.series import Reading, Series
 from .._cycles.sources import Source
@@ -112,6 +112,11 @@ class Measure:
         if type(self).estimator is Measure.estimator:
             return list(self._checked_sums().values())
         return [getattr(self, name) for name in self.reward_fields]
+
+    @property
+    def until(self) -> Target | None:
+        """A target beyond which no state matters."""
+        return None
 
     @property
     def implied_start(self) -> State:

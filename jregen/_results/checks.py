@@ -64,9 +64,10 @@ CORRELATED_RECORD = (
     "Record the whole state, pass a start at which the process begins afresh, or use BatchMeans()."
 )
 BIASED_SCORE = (
-    "The score's mean is not 0, so log_prob is not the law of step and the gradient is wrong. "
-    "Include every term that depends on params, normalising constants and the duration's density "
-    "too; the params may not move the bounds of a draw. (A move too rare to be seen does this too.)"
+    "The score's mean is not 0, so the gradient is wrong. In a chain from rates, the params would "
+    "begin an event whose rate is 0. Otherwise log_prob is not the law of step: include every term "
+    "that depends on params, normalising constants and the duration's density too; the params may "
+    "not move the bounds of a draw. (A move too rare to be seen does this too.)"
 )
 
 

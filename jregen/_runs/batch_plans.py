@@ -22,7 +22,7 @@ from .._measures.measure import Measure
 from .._types import PyTree, State
 from .paths import Experiment, return_state
 
-_MOST_SEARCHED = 8  # values; a search along the rates can take longer than a value's run
+_MOST_SEARCHED = 32  # values; a search along the rates can take longer than a value's run
 
 
 class Plan(NamedTuple):
@@ -106,10 +106,14 @@ class _SharedPlans:
         mover = self._movers[place]
         if self._first is None:
             experiment, self._first = self._experiment(mover), mover
-            self._shared[key := self._kinship(mover)] = experiment
-        elif (key := self._kinship(mover)) not in self._shared:
+            self._shared[key := self._key(mover)] = experiment
+        elif (key := self._key(mover)) not in self._shared:
             self._shared[key] = self._experiment(mover)
         return Plan(self._shared[key], mover)
+
+    def _key(self, mover: Mover) -> Hashable:
+        assert self._first is not None
+        return self._kinship(mover), *(bool(holds(mover.params)) for holds in self._first.premises)
 
     def _kinship(self, mover: Mover) -> Hashable:
         assert self._first is not None

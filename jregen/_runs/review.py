@@ -11,6 +11,7 @@ from .._measures.measure import Measure
 from .._results import checks
 from .._results.draft import FEW, Draft
 from .._statistics.evaluation import INFLUENCE, SQUARES, Evaluation
+from .._statistics.regions import Regions
 from .._tallies.columns import REWARD, SCORE, TIME, Table
 from .._types import Numbers
 from .paths import SamplePath
@@ -104,22 +105,23 @@ def _rare_states(
     weighed = estimator if estimator.regions else estimator.witness
     if not (weighed and weighed.regions and (regions := weighed.regions(mover))):
         return []
-    draft, shift = drafts[weighed], regions.missed(steps)
-    if regions.are_shares:
-        shift = shift * np.median(np.abs(draft.value))
-    found = _missed_regions(draft, shift)
+    found = _missed_regions(drafts[weighed], regions, steps)
     return found if weighed is estimator else [checks.RARE_STATES] * len(found)
 
 
-def _missed_regions(draft: Draft, shift: np.ndarray) -> list[str]:
+def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:
+    shift = regions.missed(steps)
     stderr = np.median(draft.stderr.reshape(-1, shift.size), axis=0)
-    is_missed = (shift > stderr) & (stderr > 0)
+    unit = np.median(np.abs(draft.value)) if regions.are_shares else 1
+    is_missed = (shift * unit > stderr) & (stderr > 0)
     if not is_missed.any():
         return []
     where = "" if draft.structure is None else f"In {draft.structure.describe(is_missed)}: "
+    most = shift[is_missed].max()
+    size = f"{float(f'{100 * most:.0e}'):g}%" if regions.are_shares else f"{most:.0e}"
     return [
         f"{where}The rates lead to states that are too rare for this run, yet may move the value "
-        f"by perhaps {shift[is_missed].max():.0e}, which is more than its standard error. Run far "
+        f"by perhaps {size}, which is more than its standard error. Run far "
         "longer, or use exact."
     ]
 

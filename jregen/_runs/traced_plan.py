@@ -12,10 +12,11 @@ from jaxtyping import Array
 
 from .._chains.mover import Mover
 from .._chains.parameters import as_parameters
+from .._chains.rates import is_searchable
 from .._chains.step import StepChain
 from .._chains.walks import StepWalk
 from .._cycles.sources import StepSource
-from .._cycles.step_scores import scores_of
+from .._cycles.step_scores import begins_events, scores_of
 from .._errors import ReliabilityWarning, warn
 from .._estimator import Estimator
 from .._jax import streams
@@ -38,9 +39,10 @@ class TracedPlan:
         cap: int | None,
     ) -> None:
         self._chain, self._cycles, self._cap = _with_floats(chain), cycles, cap
-        self._mover = mover = Mover(self._chain)
+        mover = Mover(self._chain)
         if chain.params is not None:
             (mover,) = mover.each([mover.params])
+        self._mover = mover
 
         def experiment() -> Experiment:
             source = StepSource(
@@ -59,6 +61,7 @@ class TracedPlan:
                     self._scored.paths[estimator.cycles].add(estimator)
             scores = scores_of(self._chain, mover).sampled()
             self._is_biased = checks.is_off_centre(scores, len(scores))
+            self._usual = jax.tree.map(lambda leaf: leaf[::127], mover.first_moves.state)
         except ValueError as error:
             self._refusal = error
         for planned in [self._plain] + [self._scored] * (self._refusal is None):
@@ -94,12 +97,13 @@ class TracedPlan:
             if self._is_biased:
                 warn(checks.BIASED_SCORE, ReliabilityWarning)
             results, slopes = scored(*given)
-            moves = [
-                np.zeros(x.size) if isinstance(x, SymbolicZero) else x.ravel()
-                for x in jax.tree.leaves(tangents[1])
-            ]
+            leaves = jax.tree.leaves(tangents[1])
+            moves = [np.zeros(x.size) if isinstance(x, SymbolicZero) else x.ravel() for x in leaves]
+            is_held = np.concatenate([np.full(x.size, isinstance(x, SymbolicZero)) for x in leaves])
             change = lambda x, slope: (
-                (slope @ jnp.concatenate(moves)).reshape(x.shape).astype(x.dtype)
+                (jnp.where(is_held, 0, slope) @ jnp.concatenate(moves))
+                .reshape(x.shape)
+                .astype(x.dtype)
             )
             return results, [
                 jax.tree.map(_no_change, found)._replace(value=change(found.value, slope))
@@ -119,13 +123,16 @@ class TracedPlan:
             for one in cycles:
                 share = max(self._cycles // len(cycles), 2)
                 found |= run_path(experiment.paths[one], share, self._cap, seed, params)
+        is_foreign = ~jnp.asarray(self._chain.allows(params))
+        for holds in self._mover.premises:
+            is_foreign |= holds(params) != holds(self._mover.params)
         results, slopes = [], []
         for name in self._names:
             first, *second = [found[x] for x in experiment.terms.get(name, ())] or [
                 _known(experiment.known[name])
             ]
             result = first.over(*second) if second else first
-            is_capped = result.is_capped | ~self._chain.allows(params)
+            is_capped = result.is_capped | is_foreign
             lost = lambda x, fill=jnp.nan, is_capped=is_capped: jnp.where(is_capped, fill, x)
             results.append(
                 result._replace(
@@ -136,8 +143,16 @@ class TracedPlan:
                 )
             )
             if scored:
-                slopes.append(lost(jnp.stack([found[x].value for x in self._slopes[name]])))
+                slope = lost(jnp.stack([found[x].value for x in self._slopes[name]]))
+                slopes.append(jnp.where(self._begins_events(params), jnp.nan, slope))
         return jax.tree.map(lambda x: x if x64 else _narrowed(x), (results, slopes))
+
+    def _begins_events(self, params: PyTree) -> Array:
+        """By parameter. No run shows what an event of rate 0 would do."""
+        if not is_searchable(self._chain):
+            return jnp.asarray(False)
+        at_each = jax.vmap(partial(begins_events, self._chain), (0, None))
+        return at_each(self._usual, params).any(axis=0)
 
     def _estimate(self, name: Hashable, found: Found) -> TracedEstimate:
         terms = self._plain.terms.get(name, ())

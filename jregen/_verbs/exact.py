@@ -15,7 +15,6 @@ from .._chains.rewards import Reward, Target
 from .._cycles.listed import listed
 from .._exact.solution import Solution
 from .._jax.settings import own_settings, untraced
-from .._measures.hitting_reward import HittingReward
 from .._measures.joint_covariance import JointCovariance
 from .._measures.measure import Measure
 from .._methods.splitting import Splitting, split, variance_gain
@@ -54,8 +53,8 @@ def exact(
         home = return_state(measures.values(), start)
         whole = cache(lambda: Solution(_finite(chain, start), start, home))
         for name, item in measures.items():
-            if isinstance(item, HittingReward) and isinstance(chain, RateChain):
-                solution = Solution(_finite(chain, start, item.target), start, home)
+            if item.until is not None and isinstance(chain, RateChain):
+                solution = Solution(_finite(chain, start, item.until), start, home)
             else:
                 solution = whole()
             if item.in_steady_state:

@@ -205,15 +205,15 @@ def test_an_outage_two_rare_events_away_is_warned_of_before_a_target(independent
     assert agrees(jg.estimate(queue_with_outages(0.0), filling, key=0, steps=3e5), usual)
     with pytest.warns(jg.ReliabilityWarning, match="too rare for this run") as caught:
         jg.estimate(queue_with_outages(1e-4), filling, key=0, steps=3e5)
-    shift = re.search(r"perhaps (\S+),", str(caught[0].message))[1]
-    assert 1 / 3 < float(shift) / (whole - usual) < 3
+    percent = re.search(r"perhaps (\S+)%", str(caught[0].message))[1]
+    assert 1 / 3 < float(percent) / 100 / (1 - usual / whole) < 3
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [jg.Mean, jg.HittingReward])
 def test_a_large_batch_is_searched_at_its_ends_and_its_middle(kind):
     measure = kind(lambda state: (state[0] >= 10) & (state[1] == 0))
-    over = np.array([3, 0, 8, 1, 4, 2, 7, 6, 5]) * 1e-4
+    over = np.random.default_rng(0).permutation(33) / 40_000
     with pytest.warns(jg.ReliabilityWarning) as caught:
         jg.estimate(queue_with_outages(0.0), measure, key=0, steps=1e6, over=over)
     texts = [text for x in caught if "rates lead to" in (text := str(x.message))]
@@ -227,3 +227,34 @@ def test_a_long_drift_to_a_target_is_no_rare_region(down, first, last):
     walk = jg.from_rates(lambda n: jnp.array([n < 400, down * (n > 0)]), [1, -1], first)
     passage = jg.HittingReward(last)
     assert agrees(jg.estimate(walk, passage, key=0, steps=3e6), jg.exact(walk, passage))
+
+
+@pytest.mark.slow
+def test_each_value_of_a_small_grid_is_searched():
+    over = np.array([0, 0, 1e-4, 0, 0, 0, 0, 0, 0]) + np.arange(9) * 1e-20
+    over[-1] = 1e-3
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(queue_with_outages(0.0), jg.Mean(lambda x: x[0]), key=0, steps=1e6, over=over)
+    texts = " ".join(str(x.message) for x in caught)
+    assert sorted(re.findall(r"params = ([\d.]+)", texts)) == ["0.0001", "0.001"]
+
+
+def with_detour(depth):
+    """A pair of machines. Very rarely, it waits for a walk that drifts away from its end."""
+
+    def rates(state):
+        failed, away = state
+        working = jnp.array([0.1 * (2 - failed), failed, 1e-9]) * (away == 0) * (failed < 2)
+        return jnp.append(working, (away > 0) * jnp.array([1.5 * (away < depth), 1]))
+
+    return jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, 1], [0, -1]], [0, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, jg.ImportanceSampling()])
+def test_a_rare_detour_of_many_quick_moves_is_warned_of(method):
+    failure = jg.HittingReward(lambda state: state[0] == 2, method=method)
+    assert agrees(jg.estimate(with_detour(5), failure, key=0, steps=1e6), 65)
+    assert jg.exact(with_detour(55), failure) > 10 * 65
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run"):
+        jg.estimate(with_detour(55), failure, key=0, steps=1e6)

@@ -2,6 +2,7 @@
 
 import pickle
 import random
+import re
 
 import jax
 import jax.numpy as jnp
@@ -292,8 +293,9 @@ def test_a_rare_long_stay_on_the_way_to_a_target(method):
         return jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 0])
 
     failure = jg.HittingReward(lambda state: state[0] == 2, method=method)
-    with doubts("0.9\\d? of its time in long stays"):
+    with pytest.warns(jg.ReliabilityWarning) as caught:
         jg.estimate(pair(1e-8), failure, key=0, steps=1e6)
+    assert re.search(r"0.9\d? of its time in long stays", str(caught[0].message))
     assert agrees(jg.estimate(pair(1e-15), failure, key=0, steps=1e6), 65)
 
 

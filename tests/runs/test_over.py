@@ -169,7 +169,7 @@ def test_a_borrowed_return_state_hides_no_unstable_value():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", [1e5, 1e6])
-@pytest.mark.parametrize("repairs", [[1.0, 1e-9, *range(2, 9)], [1e-9, *range(1, 9)]])
+@pytest.mark.parametrize("repairs", [[1.0, 1e-9, *range(2, 33)], [1e-9, *range(1, 33)]])
 def test_a_rare_long_stay_at_one_value_is_named(steps, repairs):
     rates = lambda s, repair: jnp.array([s == 0, s == 1, 1e-9 * (s == 1), repair * (s == 2)])
     chain = jg.from_rates(rates, [1, -1, 1, -2], 0, params=1.0)
@@ -188,3 +188,12 @@ def test_a_batch_resumes_on_the_return_states_that_it_began_with(steps):
     assert first.start == (None if steps == 1e5 else 0)
     whole = jg.estimate(chain, jg.Mean(lambda n: n), steps=3e6, resume=first, **how)
     assert agrees(whole, [0.2, 1]) and whole.start == first.start
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [[0, 2, 3], [3, 0, 2]])
+def test_a_start_in_the_target_at_one_value_leaves_the_others_alone(levels):
+    queue = jg.from_rates(lambda n, level: jnp.array([0.5, n > 0]), [1, -1], 0, params=3)
+    filling = jg.HittingReward(lambda n, level: n >= level)
+    result = jg.estimate(queue, filling, key=0, steps=1e5, over=levels)
+    assert agrees(result, [{0: 0, 2: 8, 3: 22}[level] for level in levels])

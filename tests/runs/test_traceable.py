@@ -138,3 +138,30 @@ def test_a_quantile_far_from_its_plan_is_flagged():
     chain = jg.from_step(step, 0.0, params=0.0, regenerates=lambda x: True)
     run = jg.traceable(chain, jg.Quantile(lambda x: x, 0.9))
     assert agrees(run(0, 0.5), 1.7815516) and run(0, 100.0).stopped
+
+
+@pytest.mark.slow
+def test_params_that_put_the_start_in_the_target_or_out_of_it_stop_a_run():
+    rates = lambda n, level: jnp.array([0.5, n > 0])
+    filling = jg.HittingReward(lambda n, level: n >= level)
+    for planned, other, time in [(3, 0, 22), (0, 3, 0)]:
+        run = jg.traceable(jg.from_rates(rates, [1, -1], 0, params=planned), filling, cycles=20_000)
+        assert agrees(run(KEYS[0], planned), time)
+        assert run(KEYS[0], other).stopped and np.isnan(run(KEYS[0], other).value)
+
+
+@pytest.mark.slow
+def test_an_event_of_rate_zero_has_no_slope_to_show():
+    rates = lambda n, p: jnp.array([p["arrival"] * (n < 9), n > 0, p["leave"] * n])
+    params, length = {"arrival": 0.5, "leave": 0.0}, lambda n: n
+    queue = jg.from_rates(rates, [1, -1, -1], 0, params=params)
+    with pytest.raises(ValueError, match="rate 0 .* by .*leave"):
+        jg.exact(queue, jg.Gradient(length))
+    with pytest.warns(jg.ReliabilityWarning, match="an event whose rate is 0"):
+        jg.estimate(queue, jg.Gradient(length), key=0, steps=1e5)
+    run = jg.traceable(queue, jg.Mean(length), start=0, cycles=5000)
+    slope = jax.jit(jax.grad(lambda params: run(KEYS[0], params).value))
+    at_zero, inside = slope(params), slope(params | {"leave": 0.1})
+    assert np.isnan(at_zero["leave"]) and at_zero["arrival"] > 0 and inside["leave"] < 0
+    by_arrival = jax.grad(lambda rate: run(KEYS[0], {"arrival": rate}).value)
+    assert by_arrival(0.5) == pytest.approx(at_zero["arrival"])

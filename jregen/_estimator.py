@@ -8,7 +8,7 @@ import numpy as np
 
 from ._chains.rewards import Reward
 from ._chains.structures import Structure
-from ._cycles.cycles import Accrual, Cycles, Feature, broken_tree, with_corrections
+from ._cycles.cycles import Accrual, Cycles, Feature, MomentsAt, broken_tree, with_corrections
 from ._cycles.finite import FiniteCycles
 from ._cycles.searches import RegionsAt, region_search
 from ._methods.method import Method
@@ -56,6 +56,7 @@ class Estimator:
     witness: "Estimator | None" = None  # its cycles are checked in place of this one's
     pilot_steps: int = 0
     regions: RegionsAt | None = None
+    score_moments: MomentsAt | None = None
 
     def draft(self, evaluation: Evaluation, cycles: Numbers, steps: Numbers) -> Draft:
         if np.any(evaluation.misplaced):

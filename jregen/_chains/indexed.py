@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._functions import takes_params
 from .._jax.loops import take
 from .._types import PyTree, State
 from .finite import FiniteChain
@@ -91,6 +92,9 @@ class IndexedChain(JumpChain):
     def exit_rate(self, state: State, params: PyTree) -> Array:
         return take(self.rows.weights(params).sum(axis=1), state)
 
+    def weights_in(self, states: State, params: PyTree) -> Array:
+        return self.rows.chain.matrix_at(params)
+
     def allows(self, params: PyTree) -> Array:
         """Whether they give a chain with the same possible moves."""
         chain, weights = self.rows.chain, self.rows.weights(params)
@@ -119,5 +123,9 @@ class IndexedChain(JumpChain):
         return bound(held) if lump is None else TransitionReward(bound(paid), bound(held))
 
     def target_from(self, target: Target) -> Target:
+        if callable(target) and self.params is not None and takes_params(target, 1):
+            raise ValueError(
+                "Here a matrix's target cannot take the params. Use estimate, or from_rates."
+            )
         mask = self.rows.chain.vocabulary.subset(target, "The target")
         return lambda state: take(mask, state)

@@ -22,3 +22,7 @@ class JumpChain(StepChain, abc.ABC):
 
     @abc.abstractmethod
     def exit_rate(self, state: State, params: PyTree) -> Array: ...
+
+    @abc.abstractmethod
+    def weights_in(self, states: State, params: PyTree) -> Array:
+        """A row of rates or chances for at least these states, with those of impossible moves."""

@@ -51,6 +51,21 @@ class Moves:
     def row_sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.offsets[:-1], axis=0)
 
+    def sums_alike(self, root: int, amounts: np.ndarray) -> bool:
+        """Whether all ways from `root` back to it have one sum of these amounts by edge."""
+        sums: dict[int, float] = {}
+        pending = [(root, 0.0)]
+        while pending:
+            state, before = pending.pop()
+            for edge in range(self.offsets[state], self.offsets[state + 1]):
+                target, total = int(self.target[edge]), before + amounts[edge]
+                if target not in sums:
+                    sums[target] = total
+                    pending += [(target, total)] * (target != root)
+                elif abs(sums[target] - total) > 1e-13 * (abs(before) + abs(amounts[edge])):
+                    return False
+        return True
+
     def reachable(
         self, start: int, usable: np.ndarray | None = None
     ) -> Bool[np.ndarray, " states"]:

@@ -115,6 +115,8 @@ def learn(chain: FiniteChain, target: FiniteTarget, seed: int) -> Proposal:
         excess = np.logaddexp.reduce(log_weights) - np.log(lengths.size) - proposal.log_scale
         if excess < 0.15 and proposal.log_scale - earlier < 0.01:
             break
+        if number and np.median(lengths) == _PILOT_LENGTH:  # more would take minutes, and not help
+            break
         for _ in range(number + 1):
             if known.sum() < _MOST_KNOWN:
                 known[moves.target[known[moves.source]]] = True

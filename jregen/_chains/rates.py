@@ -77,6 +77,9 @@ class RateChain(JumpChain):
     def exit_rate(self, state: State, params: PyTree) -> Array:
         return self.events.rates(state, params).sum()
 
+    def weights_in(self, states: State, params: PyTree) -> Array:
+        return jax.vmap(self.events.rates, (0, None))(states, params)
+
 
 def is_searchable(chain: object) -> bool:
     """Whether its rates may lead to states that a run would miss. A built-in queue's do not."""

@@ -142,7 +142,7 @@ class Vocabulary:
         return None
 
     def bound(self, function: Callable[..., object], states: int) -> Callable[..., object]:
-        """A reward as a function of that many states alone."""
+        """A reward or a target as a function of that many states alone."""
         if self.params is None or not takes_params(function, states):
             return function
         with own_settings():
@@ -175,7 +175,9 @@ class Vocabulary:
         size = len(self.states)
         if self.is_negation(subset):
             return ~self.subset(subset[1:], role)
-        if isinstance(subset, str) and subset in self.labels:
+        if callable(subset):
+            subset = self.bound(subset, 1)
+        elif isinstance(subset, str) and subset in self.labels:
             subset = self.labels[subset]
         elif isinstance(subset, str) and self.labels and self.states.find(subset) is None:
             raise ValueError(f"{role} {subset!r} is not a label. {suggest(subset, self.labels)}")

@@ -1,13 +1,14 @@
 """What measures and methods may ask of a path that is cut into cycles, whatever made it."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from .._chains.mover import Mover
 from .._chains.rewards import Reward, Target
 from .._chains.structures import Structure
 from .._chains.walks import Walk
@@ -15,6 +16,7 @@ from .._statistics.regions import Regions
 from .._tallies.columns import Product, within
 from .._tallies.probes import One, Probe
 from .._types import Numbers, PyTree, State
+from .rare_moves import ScoreMoments
 
 MOST_VISITED = 32  # states marked by default: their table of 1,024 kinds still fits in a cache
 
@@ -55,6 +57,9 @@ class Accrual(NamedTuple):
     regions: Regions | None = None  # that a run may miss, where they were sought
 
 
+MomentsAt = Callable[[Mover | None], ScoreMoments | None]  # None is the cycles' own mover
+
+
 class Scores(NamedTuple):
     """Derivatives by the flattened parameters. The slopes are those that no density holds."""
 
@@ -62,6 +67,7 @@ class Scores(NamedTuple):
     structure: Structure
     reward_slope: Feature | None = None
     time_slope: Feature | None = None
+    moments: MomentsAt | None = None
 
 
 class Bins(NamedTuple):
@@ -173,6 +179,10 @@ class Cycles(abc.ABC):
     def independent(self, cycles: float) -> float:
         """How many independent ones that many are worth."""
         return cycles
+
+    def never_varies(self, feature: Feature) -> bool:
+        """Whether its sum is known to be the same in every cycle up to a target."""
+        return False
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         """A warning if a run of that many `steps`, with that `longest` cycle, missed a region."""

@@ -11,6 +11,8 @@ from .._chains.reward_slopes import reward_slopes
 from .._chains.rewards import Reward
 from .._chains.structures import Structure
 from .._chains.walks import FiniteWalk
+from .._exact.stationary import log_visits
+from .._statistics.regions import Regions
 from .._tallies.columns import Product
 from .._tallies.edge_tally import EdgeFeatures, EdgeTally
 from .._tallies.probes import Coin, Enters, Lookup, Probe
@@ -18,6 +20,7 @@ from .._types import State
 from . import traps
 from .cycles import Accrual, Feature, MarkedStates, MarkedTree, Scores, SimulatedCycles
 from .edges import EdgeCycles, EdgeFeature
+from .rare_moves import ScoreMoments, are_uneven, richest
 
 _PATIENCE = 10**7  # steps; a large chain gets 100 for each state, since its cycles are longer
 _TELLING_VISITS = 25  # with these, the pilot knows a cycle's length to about 20%
@@ -95,7 +98,9 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
 
     def scores(self, reward: Reward, accrual: Accrual, above: float | None) -> Scores:
         move, exit = self.chain.scores
-        scores = Scores(EdgeFeature(self, -exit, move + exit), Structure.of(self.params))
+        moments = ScoreMoments.of(self.visits, self.moves.chance, move, exit, self.moves.row_sums)
+        score, structure = EdgeFeature(self, -exit, move + exit), Structure.of(self.params)
+        scores = Scores(score, structure, moments=lambda mover: moments)
         slopes = reward_slopes(self.names, reward, self.source, self.target)
         if slopes is None:
             return scores
@@ -111,6 +116,25 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
     @cached_property
     def _check_passages(self) -> Callable[[float, float], str | None]:
         return traps.in_passages(self.chain, self.moves, self.recurrent, self.root)
+
+    def rich_moves(self, accrual: Accrual) -> Regions | None:
+        """What rare edges add to a mean, or to a total up to a target. A solve weighs them."""
+        most = traps.MOST_SOLVED if self._restarts else traps.CHEAPLY_SOLVED
+        if self.moves.size > most or not (self._restarts or self.chain.is_unichain):
+            return None
+        earned = self.by_edge(accrual.feature).reshape(self.source.size, -1)
+        time, is_made = self.by_edge(self.time()), self.recurrent[self.source]
+        if not are_uneven(earned[is_made], time[is_made]):
+            return None
+        frequency = np.exp(log_visits(self.moves, self.recurrent))[self.source] * self.moves.chance
+        if self._restarts:
+            return richest(frequency, earned / (frequency @ np.abs(earned)), are_shares=True)
+        return richest(frequency, earned * accrual.scale / (frequency @ time), are_shares=False)
+
+    def never_varies(self, feature: Feature) -> bool:
+        if not self._restarts or self.holding == "sampled":
+            return False
+        return self.moves.sums_alike(self.root, self.by_edge(feature))
 
     def tree(self, states: list[State] | None) -> MarkedTree:
         if states is not None:

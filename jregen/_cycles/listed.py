@@ -20,9 +20,10 @@ from .._chains.states import States
 from .._chains.structures import Structure
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
+from .rare_moves import slopes_at_zero
 from .rare_stays import at_each_state
 from .step_functions import predicate, step_reward
-from .step_scores import begins_events, evaluate_on, scores_of
+from .step_scores import evaluate_on, scores_of
 
 _AT_ONCE = 2**16  # states or moves in one call
 
@@ -117,13 +118,19 @@ class ListedChain(FiniteChain):
     @cached_property
     def scores(self) -> Scores:
         mover, still = self.listed.mover, self.vocabulary.still
-        scores = scores_of(mover.chain, mover)
-        begins = np.asarray(self.listed.by_state(partial(begins_events, mover.chain)).any(axis=0))
-        if begins.any():
+        scores, jumps = scores_of(mover.chain, mover), mover.chain
+        assert isinstance(jumps, RateChain)
+        at_zero = lambda state, params: slopes_at_zero(
+            jumps, jax.tree.map(lambda leaf: leaf[None], state), params
+        )
+        if (slopes := self.listed.by_state(at_zero)).any():
+            row, place = np.argwhere(slopes)[0]
+            entry = Structure.of(mover.params).describe(np.arange(slopes.shape[1]) == place)
             raise ValueError(
-                "An event has the rate 0 but a non-zero derivative, which no path can reveal, by "
-                f"{Structure.of(mover.params).describe(begins)} of the params. Move them off this "
-                "boundary, or take a count such as a capacity out of them."
+                f"In state {self.listed.label(row)!r} an event has the rate 0, but its derivative "
+                f"by {entry} of the params is not 0, which "
+                "no path can reveal. Move them off this boundary, take a count such as a "
+                "capacity out of them, or write a root of a product as a product of roots."
             )
         move, shrinks = self.listed.by_move(scores.score), scores.duration_slope()
         exit = 0 * move if shrinks is None else -self.listed.by_move(shrinks)

@@ -7,7 +7,7 @@ own.
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from .._statistics.regions import Regions
 from .._types import PyTree, State
 from . import traps
 from .cycles import Accrual, Cycles
+from .finite import FiniteCycles
 from .rare_stays import StayFinder
 from .scout import Scout
 from .second_mode import second_mode
@@ -39,6 +40,9 @@ def region_search(cycles: Cycles, accrual: Accrual) -> RegionsAt | None:
     """For the regions that a run may miss, where they are known or can be sought at little cost."""
     if accrual.regions is not None:
         return lambda mover: accrual.regions
+    if isinstance(cycles, FiniteCycles):
+        solved = cache(lambda: cycles.rich_moves(accrual))
+        return lambda mover: solved()
     if not (isinstance(cycles, StepCycles) and cycles.searches):
         return None
     chain, feature = cycles.chain, accrual.feature

@@ -5,6 +5,7 @@ it is not random or `log_prob` ignores it, it is differentiated with the random 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,12 @@ from .._chains.step import StepChain
 from .._jax import streams
 from .._jax.tracing import Keyed, Traced, keyed, trace
 from .._types import PyTree, State
+from .rare_moves import ScoreMoments, distinct
 
 _TRIED = 2048  # moves; a nudge makes about 20 of them jump, if any can
 _REDRAWS = 4  # a duration that is the same in all of these counts as not random
 _NUDGE = 0.005  # of each parameter: small for curvature, large enough to meet a jump
+_MOST_STATES, _MOST_SLOPES = 4096, 2**22  # in which a score's moments are taken
 
 
 @jax.jit
@@ -174,12 +177,25 @@ class JumpScores(StepScores):
         return lambda move: -move.duration * growth(move)
 
 
-def begins_events(chain: StepChain, state: State, params: PyTree) -> Array:
-    """By parameter, whether an event of a chain from rates has the rate 0, but not the slope."""
+def score_moments(mover: Mover) -> ScoreMoments:
+    """In the states that a chain of events is usually in."""
+    chain = mover.chain
     assert isinstance(chain, RateChain)
-    point, unflatten = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params))
-    rates = lambda point: chain.events.rates(state, unflatten(point))
-    return ((rates(point) == 0)[:, None] & (jnp.abs(jax.jacfwd(rates)(point)) > 0)).any(axis=0)
+    point, unflatten = ravel_pytree(as_parameters(mover.params))
+    most = np.clip(_MOST_SLOPES // (chain.events.count * point.size), 16, _MOST_STATES)
+    states, counts = distinct(mover.sample.state, most)
+
+    def with_slopes(state: State, point: Array) -> tuple[Array, Array]:
+        rates = lambda point: chain.events.rates(state, unflatten(point))
+        return rates(point), jax.jacfwd(rates)(point)
+
+    rates, slopes = evaluate_on(with_slopes, states, np.broadcast_to(point, (most, point.size)))
+    totals, is_possible = rates.sum(axis=1, keepdims=True), rates[..., None] > 0
+    with np.errstate(all="ignore"):
+        exit = (slopes.sum(axis=1) / totals)[:, None]
+        score = np.where(is_possible, slopes / rates[..., None] - exit, 0)
+        moments = ScoreMoments.of(counts, rates / totals, score, exit, partial(np.sum, axis=1))
+    return moments._replace(begins=((slopes != 0) & ~is_possible).any(axis=(0, 1)))
 
 
 def scores_of(chain: StepChain, mover: Mover) -> StepScores:

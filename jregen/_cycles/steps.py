@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._chains.mover import Move
+from .._chains.mover import Move, Mover
 from .._chains.pilot import Sample
+from .._chains.rates import is_searchable
 from .._chains.rewards import Reward, Target
 from .._chains.structures import Structure
 from .._jax.staging.stages import constant_entries
@@ -30,6 +31,7 @@ from .cycles import (
     blend,
     only_other,
 )
+from .rare_moves import ScoreMoments
 from .step_functions import (
     OfState,
     StepReward,
@@ -40,7 +42,7 @@ from .step_functions import (
     step_reward,
 )
 from .step_path import Observer, StepPath
-from .step_scores import evaluate_on, scores_of
+from .step_scores import evaluate_on, score_moments, scores_of
 
 _SHOWN = 30  # visits that show a set to be a single state
 _AT_START, _IN_NO_SET = -1, -2  # beside the levels, which count from 0
@@ -138,6 +140,8 @@ class StepCycles(StepPath):
             )
         by_parameter = lambda observer: StepFeature(self, observer, (model.size,))
         scores = Scores(by_parameter(model.score), Structure.of(self.params))
+        if is_searchable(self.chain):
+            scores = scores._replace(moments=self._score_moments)
         slopes = [model.slope_of(accrual.feature.observer)] if resolved.takes_params else []
         if (stretch := model.duration_slope()) is not None:
             offset = jnp.asarray(accrual.offset)
@@ -146,6 +150,10 @@ class StepCycles(StepPath):
         if not slopes:
             return scores
         return scores._replace(reward_slope=by_parameter(lambda x: sum(f(x) for f in slopes)))
+
+    def _score_moments(self, mover: Mover | None) -> ScoreMoments | None:
+        own = mover or self.mover
+        return own.kept(ScoreMoments, lambda: score_moments(own)) if own.is_searched else None
 
     def bins(self, reward: Reward, levels: np.ndarray) -> Bins:
         value = step_reward(self.chain, reward, lumps=False).rate

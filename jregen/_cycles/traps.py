@@ -18,11 +18,11 @@ from .._exact.stationary import log_visits, visit_shares
 from .second_mode import SecondMode
 
 MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
+CHEAPLY_SOLVED = 2000  # here it is next to free
 NEGLIGIBLE = 1e-6  # share of the time
 ENOUGH_STAYS = 10
 _SLOW = 1000  # times the usual holding time
 _FAR = 10  # times a run's longest cycle
-_MOST_FOLLOWED = 2000  # states; a solve for their ways back is then next to free
 
 
 def _was_sampled(absence: Absence, longest: float, carriers: float) -> bool:
@@ -86,7 +86,7 @@ def in_passages(
     target. A stay is long if it is slow, or if the way back takes far more steps than that."""
     is_slow = among & (chain.mean_holding > _SLOW * chain.mean_holding[root])
     way_back = np.zeros(moves.size)
-    if moves.size <= _MOST_FOLLOWED:
+    if moves.size <= CHEAPLY_SOLVED:
         with suppress(OutOfRange):
             cycle = ExactCycle(chain, moves, among, np.zeros(0), (moves.target == root) * 1.0)
             way_back = cycle.to_go(np.ones(moves.target.size))

@@ -85,13 +85,14 @@ class HittingReward(Measure):
         if passage.answer is not None:
             return passage.answer
         if (weighted := method.weighted_hits(source, self.target, self.reward)) is not None:
-            cycles, tally, statistic, scale, pilot_steps = weighted
+            cycles, tally, statistic, scale, pilot_steps, is_certain = weighted
             chance = Estimator(
                 cycles,
                 method,
                 Sums(tally),
                 statistic,
                 scale,
+                certain=is_certain,
                 counts_hits=True,
                 pilot_steps=pilot_steps,
             )
@@ -120,6 +121,7 @@ class HittingReward(Measure):
             Sums(tally),
             statistic,
             scale,
+            certain=part == "reward" and cycles.never_varies(reward.feature),
             counts_hits=part != "reward",
             regions=regions,
         )

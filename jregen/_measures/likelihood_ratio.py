@@ -40,6 +40,7 @@ def gradient_estimator(
         structure=scores.structure,
         certain=accrual.constant and scores.reward_slope is None,
         witness=witness_for(cycles, reward, above),
+        score_moments=scores.moments,
     )
 
 

@@ -84,7 +84,10 @@ class ImportanceSampling(Method):
         leaves_start = proposal.moves.source == found.start
         log_ratio = EdgeFeature(cycles, lump=proposal.log_ratio - proposal.log_scale * leaves_start)
         scale = np.exp(proposal.log_scale)
-        return _weighted(cycles, target, log_ratio, scale, proposal.pilot_steps)
+        ends = cycles.recurrent[cycles.source] & (cycles.moves.target == found.start)
+        always_hits = bool(found.goal[cycles.target[ends]].all())
+        hits = _weighted(cycles, target, log_ratio, scale, proposal.pilot_steps)
+        return hits._replace(is_certain=always_hits and cycles.never_varies(log_ratio))
 
     def _on_steps(self, source: StepSource, target: Target) -> WeightedHits:
         if not callable(self.proposal):

@@ -51,6 +51,7 @@ class WeightedHits(NamedTuple):
     statistic: Statistic
     scale: float
     pilot_steps: int
+    is_certain: bool = False  # every cycle hits, with one weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -64,10 +64,19 @@ CORRELATED_RECORD = (
     "Record the whole state, pass a start at which the process begins afresh, or use BatchMeans()."
 )
 BIASED_SCORE = (
-    "The score's mean is not 0, so the gradient is wrong. In a chain from rates, the params would "
-    "begin an event whose rate is 0. Otherwise log_prob is not the law of step: include every term "
-    "that depends on params, normalising constants and the duration's density too; the params may "
-    "not move the bounds of a draw. (A move too rare to be seen does this too.)"
+    "The score's mean is not 0, so log_prob is not the law of step and the gradient is wrong. "
+    "Include every term that depends on params, normalising constants and the duration's density "
+    "too; the params may not move the bounds of a draw. (A move too rare to be seen does this too.)"
+)
+BEGINS_MOVES = (
+    "An event has the rate 0 but a non-zero derivative, which no path can reveal, so there is no "
+    "gradient to trust. Move the params off this boundary, or take a count such as a capacity out "
+    "of them."
+)
+RARE_MOVES = (
+    "The params change the chance of a move that is too rare for this run. That can add as much to "
+    "the gradient as a common move does, and the interval leaves it out. Run far longer, or use "
+    "exact."
 )
 
 
@@ -115,11 +124,11 @@ def are_serially_correlated(centred: Groups, skipped: int) -> bool:
     return False
 
 
-def is_off_centre(scores: Float64[np.ndarray, "groups parameters"], steps: int) -> bool:
-    """Whether independent sums of scores have a mean other than 0, beyond rounding."""
+def off_centre(scores: Float64[np.ndarray, "groups parameters"], steps: int) -> np.ndarray:
+    """The parameters whose independent sums of scores have a mean that is clearly not 0."""
     total = np.abs(scores.sum(axis=0))
     is_clear = total > (_SURE + 0.5) * np.sqrt((scores**2).sum(axis=0))
-    return bool((is_clear & (total > 1e-9 * steps)).any())
+    return is_clear & (total > 1e-9 * steps)
 
 
 def are_batches_short(deviations: Float64[np.ndarray, "runs batches entries"]) -> bool:

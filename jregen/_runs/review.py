@@ -38,13 +38,13 @@ def reviewed_drafts(
     evaluated = dict(zip(path.estimators, evaluations, strict=True))
     drafts = {x: x.draft(evaluation, cycles, steps) for x, evaluation in evaluated.items()}
     for estimator, draft in drafts.items():
-        own, faults, doubts = evaluated[estimator].watched, [], []
+        own, faults = evaluated[estimator].watched, []
         if _are_correlated(
             path.cycles, evaluated[estimator.witness or estimator].watched, by_group
         ):
             faults.append(checks.CORRELATED)
-        if SCORE in own and checks.is_off_centre(np.asarray(own[SCORE]), np.sum(steps)):
-            faults.append(checks.BIASED_SCORE)
+        lasting, doubts = _judged_scores(estimator, own, steps, mover)
+        faults += lasting
         if np.any(evaluated[estimator].is_coarse & (draft.by_entry.evidence.min() >= FEW)):
             faults.append(checks.COARSE)
         rows = draft.deviations if estimator.method.takes_batches else None
@@ -79,6 +79,26 @@ def _are_correlated(cycles: Cycles, watched: Table, by_group: np.ndarray) -> boo
     # One replication's own squares are too small by a part in its number of cycles.
     is_fair = squares.ndim == 0 or by_group.min() >= FEW
     return is_fair and checks.groups_disagree(centred[used], squares.sum())
+
+
+def _judged_scores(
+    estimator: Estimator, watched: Table, steps: Numbers, mover: Mover | None
+) -> tuple[list[str], list[str]]:
+    """The faults and the doubts of a gradient."""
+    is_biased = begins = is_missed = np.zeros(1, bool)
+    if SCORE in watched:
+        is_biased = checks.off_centre(np.asarray(watched[SCORE]), np.sum(steps))
+    if estimator.score_moments and (moments := estimator.score_moments(mover)):
+        begins, is_missed = moments.begins, moments.are_missed(float(np.median(steps)))
+
+    def about(entries: np.ndarray, message: str) -> list[str]:
+        if estimator.structure is None or entries.all() or not entries.any():
+            return [message] * bool(entries.any())
+        return [f"In {estimator.structure.describe(entries)}: {message}"]
+
+    unexplained = is_biased & ~begins & ~is_missed
+    faults = about(begins, checks.BEGINS_MOVES) + about(unexplained, checks.BIASED_SCORE)
+    return faults, about(is_missed & ~begins, checks.RARE_MOVES)
 
 
 def _can_judge_tail(

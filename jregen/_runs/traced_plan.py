@@ -10,13 +10,14 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from .._chains.jumps import JumpChain
 from .._chains.mover import Mover
 from .._chains.parameters import as_parameters
-from .._chains.rates import is_searchable
 from .._chains.step import StepChain
 from .._chains.walks import StepWalk
+from .._cycles.rare_moves import distinct, slopes_at_zero
 from .._cycles.sources import StepSource
-from .._cycles.step_scores import begins_events, scores_of
+from .._cycles.step_scores import scores_of
 from .._errors import ReliabilityWarning, warn
 from .._estimator import Estimator
 from .._jax import streams
@@ -27,6 +28,8 @@ from .._results.traced import TracedEstimate
 from .._types import PyTree, State
 from .paths import Experiment, return_state
 from .traced_run import Found, run_path
+
+_WATCHED = 1024  # usual states, for moves that the params would begin
 
 
 class TracedPlan:
@@ -60,8 +63,8 @@ class TracedPlan:
                 for estimator in self._slopes[name]:
                     self._scored.paths[estimator.cycles].add(estimator)
             scores = scores_of(self._chain, mover).sampled()
-            self._is_biased = checks.is_off_centre(scores, len(scores))
-            self._usual = jax.tree.map(lambda leaf: leaf[::127], mover.first_moves.state)
+            self._is_biased = checks.off_centre(scores, len(scores)).any()
+            self._usual = distinct(mover.first_moves.state, _WATCHED)[0]
         except ValueError as error:
             self._refusal = error
         for planned in [self._plain] + [self._scored] * (self._refusal is None):
@@ -144,15 +147,14 @@ class TracedPlan:
             )
             if scored:
                 slope = lost(jnp.stack([found[x].value for x in self._slopes[name]]))
-                slopes.append(jnp.where(self._begins_events(params), jnp.nan, slope))
+                slopes.append(jnp.where(self._begins_moves(params), jnp.nan, slope))
         return jax.tree.map(lambda x: x if x64 else _narrowed(x), (results, slopes))
 
-    def _begins_events(self, params: PyTree) -> Array:
-        """By parameter. No run shows what an event of rate 0 would do."""
-        if not is_searchable(self._chain):
+    def _begins_moves(self, params: PyTree) -> Array:
+        """By parameter. No run shows what a move of chance 0 would do."""
+        if not isinstance(self._chain, JumpChain):
             return jnp.asarray(False)
-        at_each = jax.vmap(partial(begins_events, self._chain), (0, None))
-        return at_each(self._usual, params).any(axis=0)
+        return slopes_at_zero(self._chain, self._usual, params) != 0
 
     def _estimate(self, name: Hashable, found: Found) -> TracedEstimate:
         terms = self._plain.terms.get(name, ())

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from gradients import erlang, random_chain
@@ -73,3 +74,57 @@ def test_quantiles_and_tails_of_the_waiting_time():
 def test_quantiles_weigh_states_by_time():
     chain, median = jg.ctmc([[0, 9], [1, 0]]), jg.Quantile([5, 8], 0.3)
     assert jg.exact(chain, median) == jg.estimate(chain, median, key=0, cycles=100).value == 8
+
+
+def crashing_queue(form, extra):
+    """Room for four. Extra traffic also crashes a full queue, which is rare and lasts long."""
+
+    def rates(n, p):
+        up, crash = (n < 4) * (0.2 + p["extra"]), (n == 4) * p["extra"]
+        return jnp.array([up + crash, p["service"] * (n > 0) * (n < 5), 0.01 * (n == 5)])
+
+    def matrix(p):
+        up, down, repair = jnp.array([rates(n, p) for n in range(6)]).T
+        return (jnp.diag(up[:-1], 1) + jnp.diag(down[1:], -1)).at[:, 0].add(repair)
+
+    params = {"extra": extra, "service": 1.0}
+    if form == "matrix":
+        return jg.ctmc(matrix, params=params)
+    return jg.from_rates(rates, [1, -1, -5], 0, params=params)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["matrix", "rates"])
+def test_a_rare_move_with_an_ordinary_slope_is_warned_of(form):
+    length, healthy = jg.Gradient(lambda n: n), crashing_queue(form, 0.05)
+    result, truth = jg.estimate(healthy, length, key=0, steps=4e6), jg.exact(healthy, length)
+    assert agrees(result.apply(lambda v: v["extra"]), truth["extra"])
+    with pytest.warns(
+        jg.ReliabilityWarning, match=r"^In entry \['extra'\]: .* move that is too rare"
+    ):
+        result = jg.estimate(crashing_queue(form, 1e-8), length, key=0, steps=4e6)
+    truth = jg.exact(crashing_queue(form, 1e-8), length)
+    assert not agrees(result.apply(lambda v: v["extra"]), truth["extra"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["matrix", "rates"])
+def test_a_rate_of_zero_in_a_rare_state_gives_no_traced_slope(form):
+    run = jg.traceable(crashing_queue(form, 0.0), jg.Mean(lambda n: n), cycles=2000)
+    slopes = jax.grad(lambda params: run(0, params).value)({"extra": 0.0, "service": 1.0})
+    assert np.isnan(slopes["extra"]) and slopes["service"] < 0
+
+
+@pytest.mark.slow
+def test_the_moves_of_states_far_out_in_a_tail_are_not_rare_moves():
+    build = lambda births: jnp.diag(births, 1) + jnp.eye(31, k=-1)
+    queue = jg.ctmc(build, params=np.full(30, 0.5))
+    with quiet():  # a few cycles do dominate their entries
+        result = jg.estimate(queue, jg.Gradient(lambda n: n), key=0, steps=1e6)
+    assert not any("move that is too rare" in text for text in result.warnings)
+
+
+def test_a_rate_whose_slope_is_nan_is_named():
+    rates = lambda n, speed: jnp.array([n < 5, jnp.sqrt(speed * n)])
+    with pytest.raises(ValueError, match="In state 0 .* product of roots"):
+        jg.exact(jg.from_rates(rates, [1, -1], 0, params=1.5), jg.Gradient(lambda n: n))

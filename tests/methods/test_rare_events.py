@@ -61,3 +61,13 @@ def test_poor_proposals_and_plain_runs():
         )
     with pytest.warns(jg.ReliabilityWarning, match="ImportanceSampling"):
         assert jg.estimate(chain, jg.HittingReward([30]), key=0, cycles=1000).stderr == np.inf
+
+
+@pytest.mark.parametrize("holding", ["expected", "sampled"])
+def test_a_system_whose_cycles_are_all_alike_is_known_for_certain(holding):
+    fails, repairs = 1e-3, 0.5
+    system = jg.ctmc([[0, 3 * fails, 0], [repairs, 0, 2 * fails], [0, repairs, 0]], holding=holding)
+    measure = jg.HittingReward([2], method=jg.ImportanceSampling())
+    result, truth = jg.estimate(system, measure, key=0), (5 * fails + repairs) / (6 * fails**2)
+    assert (result.stderr < 1e-9 * truth) == (holding == "expected")
+    assert result.value == pytest.approx(truth, rel=1e-9, abs=4 * result.stderr)

@@ -258,3 +258,22 @@ def test_a_rare_detour_of_many_quick_moves_is_warned_of(method):
     assert jg.exact(with_detour(55), failure) > 10 * 65
     with pytest.warns(jg.ReliabilityWarning, match="too rare for this run"):
         jg.estimate(with_detour(55), failure, key=0, steps=1e6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mean", None, jg.ImportanceSampling()])
+def test_a_rare_state_that_is_dear_but_brief_is_warned_of_in_a_matrix(method):
+    rates = np.pad(np.diag([0.5] * 8, 1) + np.diag([1.0] * 8, -1), (0, 1))
+    rates[0, 9], rates[9, 0] = 1e-10, 1
+    costs = lambda accident: np.append(np.arange(1, 10), accident)
+    measure = lambda cost: (
+        jg.Mean(cost) if method == "mean" else jg.HittingReward([8], cost, method)
+    )
+    queue, cheap, dear = jg.ctmc(rates), measure(costs(1e4)), measure(costs(1e10))
+    assert agrees(jg.estimate(queue, cheap, key=0, steps=1e6), jg.exact(queue, cheap))
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run") as caught:
+        result = jg.estimate(queue, dear, key=0, steps=1e6)
+    size, is_share = re.search(r"perhaps ([^%,]+)(%?),", str(caught[0].message)).groups()
+    truth = jg.exact(queue, dear)
+    shift = float(size) * (truth / 100 if is_share else 1)
+    assert 2 / 3 < shift / (truth - result.value) < 3 / 2

@@ -197,3 +197,11 @@ def test_a_start_in_the_target_at_one_value_leaves_the_others_alone(levels):
     filling = jg.HittingReward(lambda n, level: n >= level)
     result = jg.estimate(queue, filling, key=0, steps=1e5, over=levels)
     assert agrees(result, [{0: 0, 2: 8, 3: 22}[level] for level in levels])
+
+
+def test_a_matrix_s_target_takes_the_params():
+    queue = jg.ctmc(lambda level: jnp.eye(6, k=1) + jnp.eye(6, k=-1), params=3)
+    filling = jg.HittingReward(lambda n, level: n >= level)
+    assert agrees(jg.estimate(queue, filling, key=0, steps=1e5, over=[2, 4]), [3, 10])
+    with pytest.raises(ValueError, match="target cannot take the params"):
+        jg.traceable(queue, filling, cycles=100)

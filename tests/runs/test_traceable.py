@@ -155,9 +155,11 @@ def test_an_event_of_rate_zero_has_no_slope_to_show():
     rates = lambda n, p: jnp.array([p["arrival"] * (n < 9), n > 0, p["leave"] * n])
     params, length = {"arrival": 0.5, "leave": 0.0}, lambda n: n
     queue = jg.from_rates(rates, [1, -1, -1], 0, params=params)
-    with pytest.raises(ValueError, match="rate 0 .* by .*leave"):
+    with pytest.raises(ValueError, match="rate 0, .* by .*leave"):
         jg.exact(queue, jg.Gradient(length))
-    with pytest.warns(jg.ReliabilityWarning, match="an event whose rate is 0"):
+    with pytest.warns(
+        jg.ReliabilityWarning, match=r"^In entry \['leave'\]: An event has the rate 0"
+    ):
         jg.estimate(queue, jg.Gradient(length), key=0, steps=1e5)
     run = jg.traceable(queue, jg.Mean(length), start=0, cycles=5000)
     slope = jax.jit(jax.grad(lambda params: run(KEYS[0], params).value))

@@ -104,7 +104,8 @@ def test_results_are_float64_and_no_setting_changes():
 def test_new_keys_and_parameters_do_not_recompile(compilations):
     def run(key, load):
         queue = jg.from_step(_queue, 0.0, params={"load": load})
-        jg.estimate(queue, jg.Mean(lambda wait: wait), key=key, cycles=5000)
+        unshared = jg.Mean(lambda wait: jax.numpy.arcsinh(wait))  # by any test that ran before
+        jg.estimate(queue, unshared, key=key, cycles=5000)
         jg.estimate(jg.models.mm1_waiting(load), jg.Mean("wait"), key=key, cycles=5000)
         jg.estimate(jg.models.erlang_loss(8, load=8 * load), jg.Mean("load"), key=key, cycles=5000)
 

@@ -116,11 +116,11 @@ def test_a_rate_of_zero_in_a_rare_state_gives_no_traced_slope(form):
 
 
 @pytest.mark.slow
+@quiet  # a few cycles do dominate their entries
 def test_the_moves_of_states_far_out_in_a_tail_are_not_rare_moves():
     build = lambda births: jnp.diag(births, 1) + jnp.eye(31, k=-1)
     queue = jg.ctmc(build, params=np.full(30, 0.5))
-    with quiet():  # a few cycles do dominate their entries
-        result = jg.estimate(queue, jg.Gradient(lambda n: n), key=0, steps=1e6)
+    result = jg.estimate(queue, jg.Gradient(lambda n: n), key=0, steps=1e6)
     assert not any("move that is too rare" in text for text in result.warnings)
 
 

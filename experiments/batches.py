@@ -126,14 +126,15 @@ def speed():
             assert np.all(np.abs(result.value - mean_wait(load)) < 5 * result.stderr)
         return np.array(found)
 
-    heading("model", "steps a load", "a hundred loads over one: new chain", "used chain")
-    for (name, make), (steps, pairs) in itertools.product(models.items(), [(1e6, 15), (1e7, 3)]):
-        batch = {"steps": steps, "over": {"arrival": loads}}
-        ratios = [
-            speeds(make, loads, **batch) / speeds(make, LOAD, steps=100 * steps)
-            for _ in range(pairs + (steps == 1e6))  # the first compiles
-        ][-pairs:]
-        spread = lambda x: f"{np.median(x):.2f} ({min(x):.2f} to {max(x):.2f})"
+    def compared(make, steps):
+        batch = speeds(make, loads, steps=steps, over={"arrival": loads})
+        as_one, as_all = (speeds(make, LOAD, steps=x) for x in (steps, 100 * steps))
+        return batch[0] / as_one[0], *(batch / as_all)
+
+    heading("model", "steps a load", "one load, same budget", "same total", "and a used chain")
+    spread = lambda x: f"{np.median(x):.2f} ({min(x):.2f} to {max(x):.2f})"
+    for (name, make), (steps, pairs) in itertools.product(models.items(), [(1e6, 15), (1e7, 7)]):
+        ratios = [compared(make, steps) for _ in range(pairs + 1)][1:]  # the first compiles
         row(name, f"{steps:.0e}", *map(spread, np.transpose(ratios)))
 
 

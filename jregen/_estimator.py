@@ -136,10 +136,13 @@ def time_and(cycles: Cycles, reward: Accrual) -> dict[str, Feature]:
 def witness_for(cycles: Cycles, reward: Reward, above: float | None = None) -> Estimator | None:
     """A plain mean on the same cycles, to check a set that the user marked, or to weigh the rare
     states that a search finds."""
-    if not (cycles.needs_witness or cycles.searches):
+    is_needed = cycles.needs_witness or cycles.searches
+    if not (is_needed or isinstance(cycles, FiniteCycles)):
         return None
     accrual = cycles.accrual(reward, centre=True, above=above, wide=True)
-    accrual = accrual._replace(feature=accrual.feature.blended())
+    if not (is_needed or cycles.may_hide(accrual.feature)):
+        return None
+    accrual = accrual._replace(feature=accrual.feature.blended(), scale=1.0)
     features, regions = time_and(cycles, accrual), region_search(cycles, accrual)
     sums = sum_up(cycles, Standard(), features, squares(TIME, REWARD), corrected=False)
     return Estimator(cycles, Standard(), sums, ClassicalRatio(), regions=regions)

@@ -76,7 +76,8 @@ class DiscountedFiniteCycles(FiniteCycles):
 
 class DiscountedStepCycles(StepCycles):
     def __init__(self, chain: StepChain, mover: Mover, start: State, factor: float) -> None:
-        self._rate = jnp.asarray(discount_rate(factor, chain.continuous))
+        self.discount = discount_rate(factor, chain.continuous)
+        self._rate = jnp.asarray(self.discount)
         super().__init__(chain, mover, start, exactly=True)
 
     def _exposure(self, move: Move) -> Array:
@@ -89,7 +90,7 @@ class DiscountedStepCycles(StepCycles):
     def _worth(self, move: Move, lump: Array) -> Array:
         return lump * (1 - self._rate * self._exposure(move)) if self.continuous else lump
 
-    def _restarts(self, move: Move) -> Array:
+    def restarts(self, move: Move) -> Array:
         coin = streams.uniform(streams.side_stream(move.word, 1))
         return coin < self._rate * self._exposure(move)
 

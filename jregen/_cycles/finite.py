@@ -8,7 +8,7 @@ import numpy as np
 from .._chains.finite import FiniteChain
 from .._chains.moves import SMALL
 from .._chains.reward_slopes import reward_slopes
-from .._chains.rewards import Reward
+from .._chains.rewards import Reward, Target
 from .._chains.structures import Structure
 from .._chains.walks import FiniteWalk
 from .._exact.stationary import log_visits
@@ -117,16 +117,30 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
     def _check_passages(self) -> Callable[[float, float], str | None]:
         return traps.in_passages(self.chain, self.moves, self.recurrent, self.root)
 
-    def rich_moves(self, accrual: Accrual) -> Regions | None:
-        """What rare edges add to a mean, or to a total up to a target. A solve weighs them."""
+    def may_hide(self, feature: Feature) -> bool:
         most = traps.MOST_SOLVED if self._restarts else traps.CHEAPLY_SOLVED
         if self.moves.size > most or not (self._restarts or self.chain.is_unichain):
+            return False
+        earned = self.by_edge(feature).reshape(self.source.size, -1)
+        is_made = self.recurrent[self.source]
+        return are_uneven(earned[is_made], self.by_edge(self.time())[is_made])
+
+    def until(self, target: Target) -> "FiniteCycles":
+        if self._restarts:
+            return self
+        return FiniteCycles(self.chain, self.root, self.names.subset(target, "The target"))
+
+    @property
+    def frequency(self) -> np.ndarray:
+        """Of each edge, a step, by a solve."""
+        return np.exp(log_visits(self.moves, self.recurrent))[self.source] * self.moves.chance
+
+    def rich_moves(self, accrual: Accrual) -> Regions | None:
+        """What rare edges add to a mean, or to a total up to a target."""
+        if not self.may_hide(accrual.feature):
             return None
         earned = self.by_edge(accrual.feature).reshape(self.source.size, -1)
-        time, is_made = self.by_edge(self.time()), self.recurrent[self.source]
-        if not are_uneven(earned[is_made], time[is_made]):
-            return None
-        frequency = np.exp(log_visits(self.moves, self.recurrent))[self.source] * self.moves.chance
+        frequency, time = self.frequency, self.by_edge(self.time())
         if self._restarts:
             return richest(frequency, earned / (frequency @ np.abs(earned)), are_shares=True)
         return richest(frequency, earned * accrual.scale / (frequency @ time), are_shares=False)

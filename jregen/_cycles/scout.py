@@ -66,6 +66,7 @@ class Scout:
     def __init__(self, cycles: StepCycles, rates_of: Callable[[State, PyTree], Array]) -> None:
         assert isinstance(cycles.chain, RateChain)
         self._chain, self._origin, self._goal = cycles.chain, cycles.origin, cycles.goal
+        self._discount = cycles.discount
         self._rates = trace(rates_of, cycles.origin, cycles.mover.params)
         self._traced: tuple[Traced, Traced] | None = None
 
@@ -76,6 +77,8 @@ class Scout:
             return Regions(np.zeros(0), flows.reward, flows.control)
         weigh = regions_of if self._goal is None else shares_of
         found = weigh(flows, _LONGEST_STAY)
+        if self._discount:
+            return found
         # Levels can make a well of what is none, so lanes must show that they are held in it.
         deep = weigh(flows, _DEEPEST_STAY)
         if not any((deep.missed(steps) > 2 * found.missed(steps)).any() for steps in _RUNS):
@@ -124,6 +127,10 @@ class Scout:
         rates = events.rates(state, params)
         # A faulty state is for a run to report, if it gets there.
         is_sound = events.are_sound(state, params, rates) & (rates.sum() < np.inf)
+        if self._discount:
+            after = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), after, self._origin)
+            unit = 1 if self._chain.continuous else rates.sum() / (1 - self._discount)
+            rates = jnp.append(rates, self._discount * unit)
         leaving = jnp.where(is_sound & ~same(state, after), rates, 0)
         any_one = pick((leaving > 0) * 1.0, word)[0]
         others = jnp.where(jnp.arange(leaving.size) == any_one, 0, leaving)

@@ -81,7 +81,7 @@ def found_unseen(
         return None
     chain, own = cycles.chain, mover or cycles.mover
     assert isinstance(chain, RateChain)
-    if not own.is_searched:
+    if cycles.discount or not own.is_searched:  # a discount cuts any stay short
         return None
     if cycles.goal is not None:
         find = lambda: StayFinder(chain, own.params, cycles.goal)
@@ -93,12 +93,14 @@ def found_unseen(
 
 
 def _usual_states(cycles: StepCycles, mover: Mover) -> State:
-    if (goal := cycles.goal) is None:
+    if cycles.goal is None and not cycles.discount:
         return (cycles.sample if mover is cycles.mover else mover.sample).state
 
     def restarting(word: Array, state: State) -> tuple[State, Array]:
         following, duration = mover(word, state, mover.params)
-        return select(goal(following, mover.params), cycles.origin, following), duration
+        restarts = cycles.restarts(Move(state, following, duration, word, mover.params))
+        assert restarts is not None
+        return select(restarts, cycles.origin, following), duration
 
     def sampled() -> State:
         first = jax.tree.map(np.asarray, cycles.origin)
@@ -111,14 +113,14 @@ def _usual_states(cycles: StepCycles, mover: Mover) -> State:
 def key_of(
     cycles: StepCycles, observer: Callable[[Move], Array | None] = lambda move: None
 ) -> tuple[bytes, ...]:
-    """Equal where the start, the target and what is observed are."""
+    """Equal where the start, the target, the discount and what is observed are."""
 
     def observed(state: State, following: State, duration: Array, word: Array) -> PyTree:
         move = Move(state, following, duration, word, cycles.mover.params)
         return observer(move), cycles.goal and cycles.goal(following, move.params)
 
     example = cycles.origin, cycles.origin, np.float64(1), np.uint64(0)
-    return trace(observed, *example).fingerprint(), *contents(cycles.origin)
+    return trace(observed, *example).fingerprint(), *contents((cycles.origin, cycles.discount))
 
 
 def rates_in(

@@ -49,6 +49,7 @@ class StepPath(SimulatedCycles):
 
     patience = 10**6  # a lane takes seconds over these
     is_unbounded = True
+    discount = 0.0  # the rate, or the chance a step, of going back to the start
 
     def __init__(
         self,
@@ -106,13 +107,13 @@ class StepPath(SimulatedCycles):
 
     def _ends_cycle(self, move: Move) -> Array:
         at_start = self._at_start(move.state if self.dependent else move.following)
-        restarts = self._restarts(move)
+        restarts = self.restarts(move)
         return at_start if restarts is None else at_start | restarts
 
     def _allows(self, move: Move) -> Array | bool:
         return True
 
-    def _restarts(self, move: Move) -> Array | None:
+    def restarts(self, move: Move) -> Array | None:
         return None if self.goal is None else self.goal(move.following, move.params)
 
     def signal(self, observer: Observer, shape: tuple[int, ...] = ()) -> Probe:
@@ -135,7 +136,7 @@ class StepPath(SimulatedCycles):
             sound &= self._allows(move)
             for leaf in jax.tree.leaves(following):
                 sound &= (leaf == leaf).all()
-            if (restarts := self._restarts(move)) is not None:
+            if (restarts := self.restarts(move)) is not None:
                 following = select(restarts, self.origin, following)
             return (following, sound, own), signals
 
@@ -155,7 +156,7 @@ class StepPath(SimulatedCycles):
     def searches(self) -> bool:
         if not is_searchable(self.chain) or self._proposal is not None:
             return False
-        return self.knows_usual_states or self.goal is not None
+        return self.knows_usual_states or self.goal is not None or self.discount > 0
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         if (pilot := self._pilot) is None:

@@ -64,7 +64,10 @@ class Discounted(Measure):
             rate_estimator(cycles, self._method, self.reward),
             discount_rate(factor, cycles.continuous),
         )
-        return (replace(mean, scale=mean.scale / rate, offset=mean.offset / rate),)
+        total = replace(mean, scale=mean.scale / rate, offset=mean.offset / rate)
+        if (search := mean.regions) is None:
+            return (total,)
+        return (replace(total, regions=lambda mover: (x := search(mover)) and x.scaled(1 / rate)),)
 
     def solve(self, solution: Solution) -> PyTree:
         chain, moves = solution.chain, solution.chain.moves

@@ -85,16 +85,16 @@ class HittingReward(Measure):
         if passage.answer is not None:
             return passage.answer
         if (weighted := method.weighted_hits(source, self.target, self.reward)) is not None:
-            cycles, tally, statistic, scale, pilot_steps, is_certain = weighted
             chance = Estimator(
-                cycles,
+                weighted.cycles,
                 method,
-                Sums(tally),
-                statistic,
-                scale,
-                certain=is_certain,
+                Sums(weighted.tally),
+                weighted.statistic,
+                weighted.scale,
+                certain=weighted.is_certain,
                 counts_hits=True,
-                pilot_steps=pilot_steps,
+                pilot_steps=weighted.pilot_steps,
+                regions=weighted.regions,
             )
         elif self.independent:
             chance = self._estimator(source.term(passage, "chance"), "chance")
@@ -114,7 +114,7 @@ class HittingReward(Measure):
             if cycles.dependent and type(statistic) is ClassicalRatio:
                 statistic = Ratio(per=HIT)  # its replay counts the covariance of neighbours
         scale = 1.0 if part == "chance" else reward.scale
-        regions = None if part == "chance" else region_search(cycles, reward)
+        regions = None if part == "chance" else region_search(cycles.until(self.target), reward)
         return Estimator(
             cycles,
             method,

@@ -58,11 +58,10 @@ class VarianceConstant(Measure):
         sums = sum_up(cycles, method, time_and(cycles, reward), squares(TIME, REWARD))
         is_running = isinstance(sums.tally, RunningTally)
         statistic = SpreadPerTime() if is_running else SquaresPerTime(rule=sums.rule)
-        witness = (
-            witness_for(cycles, self.reward)
-            if cycles.searches and not method.takes_batches
-            else None
-        )
+        is_weighed = (
+            cycles.searches or cycles.may_hide(reward.feature)
+        ) and not method.takes_batches
+        witness = witness_for(cycles, self.reward) if is_weighed else None
         return Estimator(
             cycles,
             method,

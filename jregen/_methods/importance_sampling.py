@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +18,13 @@ from .._cycles.cycles import Feature, SimulatedCycles
 from .._cycles.edges import EdgeFeature
 from .._cycles.finite import FiniteCycles
 from .._cycles.listed import listed
+from .._cycles.rare_moves import richest
 from .._cycles.sources import NEEDS_A_MODEL, FiniteSource, Source, StepSource
+from .._cycles.traps import CHEAPLY_SOLVED
+from .._exact.cycle import ExactCycle
+from .._exact.solvers import OutOfRange
 from .._jax import streams
+from .._statistics.regions import Regions
 from .._statistics.statistic import Statistic
 from .._tallies.columns import HIT, Table
 from .._tallies.hitting_tally import HittingTally
@@ -51,6 +57,7 @@ class ImportanceSampling(Method):
 
     serves = Form.HITTING
     for_few_hits = "Use a proposal that reaches it more often."
+    for_rare_states = "Run far longer, or use exact. A proposal must favour each likely way."
     for_few_carriers = "A few importance weights dominate the variance. Improve the proposal."
 
     def source_until(self, source: Source, target: Target) -> Source:
@@ -87,7 +94,12 @@ class ImportanceSampling(Method):
         ends = cycles.recurrent[cycles.source] & (cycles.moves.target == found.start)
         always_hits = bool(found.goal[cycles.target[ends]].all())
         hits = _weighted(cycles, target, log_ratio, scale, proposal.pilot_steps)
-        return hits._replace(is_certain=always_hits and cycles.never_varies(log_ratio))
+        model = lambda: FiniteCycles(chain, found.start, found.goal)
+        weighed = cache(lambda: _starved_moves(model(), cycles, found.goal))
+        return hits._replace(
+            is_certain=always_hits and cycles.never_varies(log_ratio),
+            regions=None if self.proposal is None else lambda mover: weighed(),
+        )
 
     def _on_steps(self, source: StepSource, target: Target) -> WeightedHits:
         if not callable(self.proposal):
@@ -105,6 +117,23 @@ class ImportanceSampling(Method):
 
         cycles = source.from_start(target, step)
         return _weighted(cycles, target, cycles.second_result())
+
+
+def _starved_moves(model: FiniteCycles, tilted: FiniteCycles, goal: np.ndarray) -> Regions | None:
+    """The share of the hits that pass along the moves which a proposal makes most seldom."""
+    moves = model.moves
+    if moves.size > CHEAPLY_SOLVED:
+        return None
+    is_root, is_hit = (np.arange(moves.size) == model.root) * 1.0, goal[model.target] * 1.0
+    try:
+        cycle = ExactCycle(model.chain, moves, model.recurrent, is_root, is_root[moves.target])
+        hits = cycle.to_go(is_hit)
+        passing = cycle.flow * (is_hit + cycle.after(hits)) / hits[model.root]
+    except OutOfRange:
+        return None
+    shares = np.asarray(model.chain.moves.matrix(passing)[tilted.source, tilted.target]).ravel()
+    frequency = tilted.frequency + 1e-300
+    return richest(frequency, (shares / frequency)[:, None], are_shares=True)
 
 
 def _weighted(

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal, NamedTuple
 from .._chains.rewards import Reward, Target
 from .._chains.states import plain
 from .._cycles.cycles import Accrual, Cycles
+from .._cycles.searches import RegionsAt
 from .._cycles.sources import Source
 from .._exact.cycle import ExactCycle
 from .._exact.solution import Solution
@@ -52,6 +53,7 @@ class WeightedHits(NamedTuple):
     scale: float
     pilot_steps: int
     is_certain: bool = False  # every cycle hits, with one weight
+    regions: RegionsAt | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +79,7 @@ class Method:
     for_few_carriers: ClassVar[str] = (
         "A few cycles dominate the variance, so the interval may be far too narrow. Run longer."
     )
+    for_rare_states: ClassVar[str] = "Run far longer, or use exact."
     for_heavy_tail: ClassVar[str | None] = None  # where the method itself can cause one
 
     def __repr__(self) -> str:

@@ -141,8 +141,7 @@ def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:
     size = f"{float(f'{100 * most:.0e}'):g}%" if regions.are_shares else f"{most:.0e}"
     return [
         f"{where}The rates lead to states that are too rare for this run, yet may move the value "
-        f"by perhaps {size}, which is more than its standard error. Run far "
-        "longer, or use exact."
+        f"by perhaps {size}, which is more than its standard error. " + draft.method.for_rare_states
     ]
 
 

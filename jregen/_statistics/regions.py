@@ -37,6 +37,9 @@ class Regions(NamedTuple):
     control: Float64[np.ndarray, "regions entries"]
     are_shares: bool = False  # they are then parts of the value, and not in its units
 
+    def scaled(self, factor: float) -> "Regions":
+        return self._replace(reward=factor * self.reward, control=factor * self.control)
+
     def noise(self) -> np.ndarray:
         """The standard error times the root of the steps, below which rare ones would mislead."""
         is_rare = self.frequency < _RARE

@@ -71,3 +71,16 @@ def test_a_system_whose_cycles_are_all_alike_is_known_for_certain(holding):
     result, truth = jg.estimate(system, measure, key=0), (5 * fails + repairs) / (6 * fails**2)
     assert (result.stderr < 1e-9 * truth) == (holding == "expected")
     assert result.value == pytest.approx(truth, rel=1e-9, abs=4 * result.stderr)
+
+
+def test_a_proposal_that_starves_one_way_to_the_target_is_warned_of():
+    chances = lambda late, soon: [
+        [0, 1, 0, 0],
+        [1 - late - soon, 0, late, soon],
+        *[[0, 0, 0, 1]] * 2,
+    ]
+    system = jg.dtmc(chances(1e-9, 1e-9))
+    failure = lambda *tilt: jg.HittingReward(3, method=jg.ImportanceSampling(chances(*tilt)))
+    assert agrees(jg.estimate(system, failure(0.01, 0.5), key=0), 1e9)
+    with pytest.warns(jg.ReliabilityWarning, match="perhaps (50|100)%.*A proposal must"):
+        jg.estimate(system, failure(1e-9, 0.5), key=0, steps=1e6)

@@ -277,3 +277,34 @@ def test_a_rare_state_that_is_dear_but_brief_is_warned_of_in_a_matrix(method):
     truth = jg.exact(queue, dear)
     shift = float(size) * (truth / 100 if is_share else 1)
     assert 2 / 3 < shift / (truth - result.value) < 3 / 2
+
+
+def with_accident(form, cost):
+    """A rare accident of that cost, and its rewards."""
+    rates = lambda s, p: jnp.array(
+        [p * (s == 0), (s % 3 > 0) / 2, 0.3 * (s == 1), 1e-9 * (s == 1), s == 3]
+    )
+    matrix = lambda p: jnp.array([[0, p, 0, 0], [0.5, 0, 0.3, 1e-9], [0, 0.5, 0, 0], [0, 1, 0, 0]])
+    chain = jg.from_rates(rates, [1, -1, 1, 2, -2], 0, params=0.5)
+    return chain if form == "rates" else jg.ctmc(matrix, params=0.5), lambda s: s + cost * (s == 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["matrix", "rates"])
+def test_a_rare_accident_is_weighed_in_a_discounted_total(form):
+    chain, cheap = with_accident(form, 1e3)
+    healthy, dear = (jg.Discounted(x, 0.99) for x in (cheap, with_accident(form, 1e9)[1]))
+    assert agrees(jg.estimate(chain, healthy, key=0, steps=1e6), jg.exact(chain, healthy))
+    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run") as caught:
+        result = jg.estimate(chain, dear, key=0, steps=1e6)
+    shift = float(re.search(r"perhaps (\S+),", str(caught[0].message))[1])
+    assert 1 / 10 < shift / (jg.exact(chain, dear) - result.value) < 10  # a step's is 1 / 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jg.Gradient, jg.VarianceConstant])
+def test_a_matrix_s_other_measures_are_judged_by_a_mean(kind):
+    chain, cheap = with_accident("matrix", 1e4)
+    assert not jg.estimate(chain, kind(cheap), key=0, steps=1e6).warnings
+    with pytest.warns(jg.ReliabilityWarning, match="may move a mean of this reward"):
+        jg.estimate(chain, kind(with_accident("matrix", 1e9)[1]), key=0, steps=1e6)

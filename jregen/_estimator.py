@@ -137,7 +137,7 @@ def witness_for(cycles: Cycles, reward: Reward, above: float | None = None) -> E
     """A plain mean on the same cycles, to check a set that the user marked, or to weigh the rare
     states that a search finds."""
     is_needed = cycles.needs_witness or cycles.searches
-    if not (is_needed or isinstance(cycles, FiniteCycles)):
+    if not (is_needed or cycles.is_solvable):
         return None
     accrual = cycles.accrual(reward, centre=True, above=above, wide=True)
     if not (is_needed or cycles.may_hide(accrual.feature)):

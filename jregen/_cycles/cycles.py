@@ -180,13 +180,14 @@ class Cycles(abc.ABC):
         """How many independent ones that many are worth."""
         return cycles
 
+    @property
+    def is_solvable(self) -> bool:
+        """Whether a solve can weigh its moves at little cost."""
+        return False
+
     def may_hide(self, feature: Feature) -> bool:
         """Whether a rare move may hold much of it, where a solve can tell."""
         return False
-
-    def until(self, target: Target) -> "Cycles":
-        """Those that a search for what lies before this target should see."""
-        return self
 
     def never_varies(self, feature: Feature) -> bool:
         """Whether its sum is known to be the same in every cycle up to a target."""

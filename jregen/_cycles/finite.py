@@ -115,28 +115,37 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
 
     @cached_property
     def _check_passages(self) -> Callable[[float, float], str | None]:
-        return traps.in_passages(self.chain, self.moves, self.recurrent, self.root)
+        return traps.in_passages(
+            self.chain, self.moves, self.recurrent, self.root, lambda: self._solved_visits
+        )
+
+    @cached_property
+    def _solved_visits(self) -> np.ndarray:
+        return np.exp(log_visits(self.moves, self.recurrent))
+
+    @property
+    def is_solvable(self) -> bool:
+        if self._restarts:
+            return self.moves.size <= traps.MOST_SOLVED
+        return self.moves.size <= traps.CHEAPLY_SOLVED and self.chain.is_unichain
 
     def may_hide(self, feature: Feature) -> bool:
-        most = traps.MOST_SOLVED if self._restarts else traps.CHEAPLY_SOLVED
-        if self.moves.size > most or not (self._restarts or self.chain.is_unichain):
+        if not self.is_solvable:
             return False
         earned = self.by_edge(feature).reshape(self.source.size, -1)
         is_made = self.recurrent[self.source]
         return are_uneven(earned[is_made], self.by_edge(self.time())[is_made])
 
-    def until(self, target: Target) -> "FiniteCycles":
-        if self._restarts:
-            return self
-        return FiniteCycles(self.chain, self.root, self.names.subset(target, "The target"))
-
     @property
     def frequency(self) -> np.ndarray:
         """Of each edge, a step, by a solve."""
-        return np.exp(log_visits(self.moves, self.recurrent))[self.source] * self.moves.chance
+        return self._solved_visits[self.source] * self.moves.chance
 
-    def rich_moves(self, accrual: Accrual) -> Regions | None:
-        """What rare edges add to a mean, or to a total up to a target."""
+    def rich_moves(self, accrual: Accrual, until: Target | None = None) -> Regions | None:
+        """What rare edges add to a mean, or to a total up to the target `until`."""
+        if until is not None and not self._restarts and self.moves.size <= traps.MOST_SOLVED:
+            goal = self.names.subset(until, "The target")
+            return FiniteCycles(self.chain, self.root, goal).rich_moves(accrual)
         if not self.may_hide(accrual.feature):
             return None
         earned = self.by_edge(accrual.feature).reshape(self.source.size, -1)

@@ -128,9 +128,9 @@ class ListedChain(FiniteChain):
             entry = Structure.of(mover.params).describe(np.arange(slopes.shape[1]) == place)
             raise ValueError(
                 f"In state {self.listed.label(row)!r} an event has the rate 0, but its derivative "
-                f"by {entry} of the params is not 0, which "
-                "no path can reveal. Move them off this boundary, take a count such as a "
-                "capacity out of them, or write a root of a product as a product of roots."
+                f"by {entry} of the params is not 0, which no path can reveal. Move them off this "
+                "boundary, take a count such as a capacity out of them, or write a root of a "
+                "product as a product of roots."
             )
         move, shrinks = self.listed.by_move(scores.score), scores.duration_slope()
         exit = 0 * move if shrinks is None else -self.listed.by_move(shrinks)

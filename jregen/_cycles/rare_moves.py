@@ -53,12 +53,16 @@ class ScoreMoments(NamedTuple):
         return (visits @ self.second) ** 2 < _ENOUGH * (visits @ self.fourth)
 
 
+def _unlike(size: int) -> np.ndarray:
+    """Weights of which no whole multiples cancel, as those of `blend` can."""
+    return np.sqrt(np.arange(size) + np.pi)
+
+
 def distinct(states: State, most: int) -> tuple[State, np.ndarray]:
     """`most` of these states and their counts. If there are fewer, the rest have the count 0."""
     points = np.asarray(flatten(states, 1))
-    _, rows, counts = np.unique(
-        points @ np.sqrt(np.arange(points.shape[1]) + np.pi), return_index=True, return_counts=True
-    )
+    digests = points @ _unlike(points.shape[1])
+    _, rows, counts = np.unique(digests, return_index=True, return_counts=True)
     if rows.size > most:
         rows, counts = np.linspace(0, len(points) - 1, most).astype(int), np.ones(most, int)
     rows, counts = np.resize(rows, most), np.pad(counts, (0, most - counts.size))
@@ -70,8 +74,7 @@ def slopes_at_zero(chain: JumpChain, states: State, params: PyTree) -> Array:
 
     def of_impossible(params: PyTree) -> Array:
         weights = chain.weights_in(states, params)
-        unlike = np.sqrt(np.arange(weights.shape[-1]) + np.pi)  # so that no slopes cancel
-        return jnp.where(weights == 0, weights * unlike, 0).sum()
+        return jnp.where(weights == 0, weights * _unlike(weights.shape[-1]), 0).sum()
 
     slopes = jax.grad(of_impossible)(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), params))
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(slopes)])

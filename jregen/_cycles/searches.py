@@ -17,6 +17,7 @@ from jaxtyping import Array
 from .._chains.mover import Move, Mover, contents
 from .._chains.pilot import first_moves
 from .._chains.rates import RateChain
+from .._chains.rewards import Target
 from .._chains.step import cast_like
 from .._chains.structures import Structure
 from .._jax.loops import select
@@ -36,12 +37,14 @@ RegionsAt = Callable[[Mover | None], Regions | None]
 _MOST_WORK = 2000  # events times coordinates or entries, which sets the cost of seeking regions
 
 
-def region_search(cycles: Cycles, accrual: Accrual) -> RegionsAt | None:
+def region_search(
+    cycles: Cycles, accrual: Accrual, until: Target | None = None
+) -> RegionsAt | None:
     """For the regions that a run may miss, where they are known or can be sought at little cost."""
     if accrual.regions is not None:
         return lambda mover: accrual.regions
     if isinstance(cycles, FiniteCycles):
-        solved = cache(lambda: cycles.rich_moves(accrual))
+        solved = cache(lambda: cycles.rich_moves(accrual, until))
         return lambda mover: solved()
     if not (isinstance(cycles, StepCycles) and cycles.searches):
         return None

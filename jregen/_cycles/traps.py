@@ -3,7 +3,6 @@
 import reprlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .._chains.pilot import Absence
 from .._exact.cycle import ExactCycle
 from .._exact.solution import Solution
 from .._exact.solvers import OutOfRange
-from .._exact.stationary import log_visits, visit_shares
+from .._exact.stationary import visit_shares
 from .second_mode import SecondMode
 
 MOST_SOLVED = 20_000  # states; here a solve says whether a trap matters
@@ -80,7 +79,7 @@ def in_finite_chain(
 
 
 def in_passages(
-    chain: FiniteChain, moves: Moves, among: np.ndarray, root: int
+    chain: FiniteChain, moves: Moves, among: np.ndarray, root: int, visits: Callable[[], np.ndarray]
 ) -> Callable[[float, float], str | None]:
     """A check of a run's steps and longest cycle, where `moves` go back to `root` at each hit of a
     target. A stay is long if it is slow, or if the way back takes far more steps than that."""
@@ -90,7 +89,6 @@ def in_passages(
         with suppress(OutOfRange):
             cycle = ExactCycle(chain, moves, among, np.zeros(0), (moves.target == root) * 1.0)
             way_back = cycle.to_go(np.ones(moves.target.size))
-    visits = cache(lambda: np.exp(log_visits(moves, among)))
 
     def check(steps: float, longest: float) -> str | None:
         is_far = way_back > _FAR * max(longest, _SLOW)

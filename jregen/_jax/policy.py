@@ -16,9 +16,7 @@ class Policy(NamedTuple):
     steps_a_check: int  # between two tests of whether lanes are ready, at least
     least_batch: int  # lanes that are collected together; lane counts are multiples of it
     most_lanes: int  # where a step is one kernel
-    most_lanes_unstaged: (
-        int  # where it is several, whose launches more lanes pay for; or in a batch
-    )
+    most_lanes_unstaged: int  # where it is several, whose launches they pay for; or in a batch
 
 
 # Few lanes keep a CPU's tables in its cache.

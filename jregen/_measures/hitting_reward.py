@@ -114,7 +114,7 @@ class HittingReward(Measure):
             if cycles.dependent and type(statistic) is ClassicalRatio:
                 statistic = Ratio(per=HIT)  # its replay counts the covariance of neighbours
         scale = 1.0 if part == "chance" else reward.scale
-        regions = None if part == "chance" else region_search(cycles.until(self.target), reward)
+        regions = None if part == "chance" else region_search(cycles, reward, self.target)
         return Estimator(
             cycles,
             method,

@@ -58,10 +58,10 @@ class VarianceConstant(Measure):
         sums = sum_up(cycles, method, time_and(cycles, reward), squares(TIME, REWARD))
         is_running = isinstance(sums.tally, RunningTally)
         statistic = SpreadPerTime() if is_running else SquaresPerTime(rule=sums.rule)
-        is_weighed = (
-            cycles.searches or cycles.may_hide(reward.feature)
-        ) and not method.takes_batches
-        witness = witness_for(cycles, self.reward) if is_weighed else None
+        is_weighed = cycles.searches or cycles.may_hide(reward.feature)
+        witness = None
+        if is_weighed and not method.takes_batches:
+            witness = witness_for(cycles, self.reward)
         return Estimator(
             cycles,
             method,

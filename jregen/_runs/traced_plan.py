@@ -129,6 +129,7 @@ class TracedPlan:
         is_foreign = ~jnp.asarray(self._chain.allows(params))
         for holds in self._mover.premises:
             is_foreign |= holds(params) != holds(self._mover.params)
+        begins = scored and self._begins_moves(params)
         results, slopes = [], []
         for name in self._names:
             first, *second = [found[x] for x in experiment.terms.get(name, ())] or [
@@ -147,7 +148,7 @@ class TracedPlan:
             )
             if scored:
                 slope = lost(jnp.stack([found[x].value for x in self._slopes[name]]))
-                slopes.append(jnp.where(self._begins_moves(params), jnp.nan, slope))
+                slopes.append(jnp.where(begins, jnp.nan, slope))
         return jax.tree.map(lambda x: x if x64 else _narrowed(x), (results, slopes))
 
     def _begins_moves(self, params: PyTree) -> Array:

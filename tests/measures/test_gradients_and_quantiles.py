@@ -7,6 +7,7 @@ from helpers import agrees, quiet
 from jax.flatten_util import ravel_pytree
 
 import jregen as jg
+from jregen._cycles.rare_moves import ScoreMoments
 
 flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
@@ -128,3 +129,11 @@ def test_a_rate_whose_slope_is_nan_is_named():
     rates = lambda n, speed: jnp.array([n < 5, jnp.sqrt(speed * n)])
     with pytest.raises(ValueError, match="In state 0 .* product of roots"):
         jg.exact(jg.from_rates(rates, [1, -1], 0, params=1.5), jg.Gradient(lambda n: n))
+
+
+def test_a_score_is_missed_until_ten_moves_carry_its_variance():
+    chance, score = np.array([0.5, 0.4999, 1e-4]), np.array([[1.0], [0.0], [100.0]])
+    in_one_state = lambda by_move: by_move.sum(axis=0, keepdims=True)
+    moments = ScoreMoments.of(np.ones(1), chance, score, 0 * score, in_one_state)
+    enough = 10 * (0.5 + 1e4) / (0.5 + 1) ** 2
+    assert moments.are_missed(0.99 * enough) and not moments.are_missed(1.01 * enough)

@@ -84,3 +84,10 @@ def test_a_proposal_that_starves_one_way_to_the_target_is_warned_of():
     assert agrees(jg.estimate(system, failure(0.01, 0.5), key=0), 1e9)
     with pytest.warns(jg.ReliabilityWarning, match="perhaps (50|100)%.*A proposal must"):
         jg.estimate(system, failure(1e-9, 0.5), key=0, steps=1e6)
+
+
+def test_cycles_that_only_seem_alike_are_not_certain():
+    system = jg.dtmc([[0, 1, 0, 0], [0.5, 0, 1e-9, 0.5 - 1e-9], [1, 0, 0, 0], [0, 0, 0, 1]])
+    measure = jg.HittingReward(3, method=jg.ImportanceSampling())
+    with pytest.warns(jg.ReliabilityWarning, match="never varied"):
+        assert jg.estimate(system, measure, key=0, cycles=2000).stderr == np.inf

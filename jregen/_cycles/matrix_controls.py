@@ -8,7 +8,7 @@ from .._chains.rewards import EdgeReward, Reward
 from .._chains.wide_rewards import wide_reward
 from .._exact.stationary import visit_shares
 from .._jax.draws.alias import alias_table
-from .._statistics.regions import LEVELS, Flows, Regions, regions_of, residual_units
+from .._statistics.regions import LEVELS, Flows, LevelSets, Regions, residual_units
 from .._statistics.regression import BLOCKS, LANES, SEED, Fit, PilotSums, check_size, fit, shrunk
 from .bases import chosen_coordinates, quadratic_pairs
 from .cycles import Accrual
@@ -48,7 +48,7 @@ def _regions(cycles: FiniteCycles, reward: np.ndarray, control: np.ndarray) -> R
     levels = np.log2(np.column_stack(sizes)).clip(0, LEVELS - 1).astype(np.int16)
     time, frequency = visits * chain.mean_holding, visits[moves.source] * moves.chance
     by_move = moves.source, levels[moves.target], frequency
-    return regions_of(Flows(levels, time / time.sum(), reward, control, *by_move))
+    return LevelSets(Flows(levels, time / time.sum(), reward, control, *by_move)).regions()
 
 
 def _quadratic_table(chain: FiniteChain) -> np.ndarray:

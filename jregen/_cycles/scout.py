@@ -22,7 +22,7 @@ from .._jax import streams
 from .._jax.arrays import AnyArray
 from .._jax.loops import select
 from .._jax.tracing import Traced, trace
-from .._statistics.regions import LEVELS, Flows, Regions, regions_of, residual_units, shares_of
+from .._statistics.regions import LEVELS, Flows, LevelSets, Regions, residual_units
 from .._types import PyTree, State
 from .rare_stays import at_each_state
 from .second_mode import second_mode
@@ -75,12 +75,12 @@ class Scout:
         flows, far = self._flows(usual, params)
         if not flows.time.size:  # the first move always hits the target
             return Regions(np.zeros(0), flows.reward, flows.control)
-        weigh = regions_of if self._goal is None else shares_of
-        found = weigh(flows, _LONGEST_STAY)
+        level_sets = LevelSets(flows, as_shares=self._goal is not None)
+        found = level_sets.regions(_LONGEST_STAY)
         if self._discount:
             return found
         # Levels can make a well of what is none, so lanes must show that they are held in it.
-        deep = weigh(flows, _DEEPEST_STAY)
+        deep = level_sets.regions(_DEEPEST_STAY)
         if not any((deep.missed(steps) > 2 * found.missed(steps)).any() for steps in _RUNS):
             return found
         restart = partial(self._restarted, params=params)

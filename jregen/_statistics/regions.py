@@ -59,59 +59,78 @@ def residual_units(reward: np.ndarray, control: np.ndarray) -> tuple[np.ndarray,
     return np.median(residual, axis=0), np.where(spread > 0, spread, 1e-9)
 
 
-def regions_of(flows: Flows, longest_stay: float | None = None) -> Regions:
-    """Given a `longest_stay` in moves, the flows have not settled, and are balanced first."""
-    rates = np.hstack([flows.reward, flows.control])
-    return _summed(flows, rates - flows.time @ rates, longest_stay)
+class _Lumped(NamedTuple):
+    """Flows summed within each level of one feature."""
+
+    time: Float64[np.ndarray, " levels"]
+    earned: Float64[np.ndarray, "levels rates"]
+    samples: Int[np.ndarray, " levels"]
+    between: Float64[np.ndarray, "levels levels"]  # moves a step
+    one_move: Float64[np.ndarray, " levels"]  # the frequency of a typical sampled move
 
 
-def shares_of(flows: Flows, longest_stay: float) -> Regions:
-    """Each region's share of the reward. A total up to a target loses that share with the region.
-    Its hits do not matter: an entry brings one at most."""
-    size = flows.time @ np.abs(flows.reward)
-    rates = np.hstack([flows.reward / np.where(size > 0, size, np.inf), flows.control])
-    return _summed(flows, rates, longest_stay)._replace(are_shares=True)
+class LevelSets:
+    """The regions of some flows.
+
+    With `as_shares`, a region gets its share of the reward. A total up to a target loses that share
+    with the region. Its hits do not matter: an entry brings one at most.
+    """
+
+    def __init__(self, flows: Flows, as_shares: bool = False) -> None:
+        if as_shares:
+            size = flows.time @ np.abs(flows.reward)
+            rates = np.hstack([flows.reward / np.where(size > 0, size, np.inf), flows.control])
+        else:
+            rates = np.hstack([flows.reward, flows.control])
+            rates -= flows.time @ rates
+        earned, self._as_shares = flows.time[:, None] * rates, as_shares
+        self._features = [_lumped(flows, earned, x) for x in range(flows.levels.shape[1])]
+
+    def regions(self, longest_stay: float | None = None) -> Regions:
+        """Given a `longest_stay` in moves, the flows have not settled, and are balanced first."""
+        found = []
+        for lumped in self._features:
+            factors = np.ones(LEVELS) if longest_stay is None else _balancing(lumped, longest_stay)
+            added = factors[:, None] * lumped.earned / (factors @ lumped.time)
+            between = factors[:, None] * lumped.between
+            for facing in (np.s_[:], np.s_[::-1]):
+                is_outer = _from_each_level(lumped.time[facing]) < 0.5
+                entries = _entries(between[facing, facing], is_outer)
+                sums = _from_each_level(added[facing])
+                found.append(np.column_stack([entries, sums])[entries > 0])
+        table = np.concatenate(found)
+        reward, control = np.hsplit(table[:, 1:], 2)
+        return Regions(table[:, 0], reward, control, self._as_shares)
 
 
-def _summed(flows: Flows, rates: np.ndarray, longest_stay: float | None) -> Regions:
-    found = []
-    for places, following in zip(flows.levels.T, flows.after.T, strict=True):
-        levels, after = places.astype(int), following.astype(int)
-        before, factors = levels[flows.source], np.ones(LEVELS)
-        if longest_stay is not None:
-            moved = flows.frequency * (following != places[flows.source])
-            between = _between(flows.frequency, moved, before, after)
-            factors = _balancing(between, np.bincount(levels, minlength=LEVELS), longest_stay)
-        time, frequency = flows.time * factors[levels], flows.frequency * factors[before]
-        added = (time / time.sum())[:, None] * rates
-        for facing in (lambda x: x, lambda x: LEVELS - 1 - x):
-            is_outer = _from_each_level(facing(levels), flows.time) < 0.5
-            entries = _entries(frequency, facing(before), facing(after), is_outer)
-            sums = _from_each_level(facing(levels), added)
-            found.append(np.column_stack([entries, sums])[entries > 0])
-    table = np.concatenate(found)
-    reward, control = np.hsplit(table[:, 1:], 2)
-    return Regions(table[:, 0], reward, control)
+def _lumped(flows: Flows, earned: np.ndarray, feature: int) -> _Lumped:
+    places, following = flows.levels[:, feature], flows.after[:, feature]
+    levels = places.astype(int)
+    before, moved = levels[flows.source], flows.frequency * (following != places[flows.source])
+    between = np.bincount(before * LEVELS + following.astype(int), flows.frequency, LEVELS**2)
+    one_move = np.bincount(before, moved**2, LEVELS) / (np.bincount(before, moved, LEVELS) + 1e-300)
+    columns = np.arange(levels.size + 1)
+    by_level = sparse.csc_array((np.ones(levels.size), levels, columns), (LEVELS, levels.size))
+    sums = by_level @ flows.time, by_level @ earned, np.bincount(levels, minlength=LEVELS)
+    return _Lumped(*sums, between.reshape(LEVELS, LEVELS), one_move)
 
 
-def _between(
-    frequency: np.ndarray, moved: np.ndarray, before: np.ndarray, after: np.ndarray
-) -> np.ndarray:
+def _with_a_move_inward(lumped: _Lumped) -> np.ndarray:
     """Flows from level to level. One more of each level's moves is taken to lead inward, or a level
     whose few walkers happened not to go back would look like a well."""
-    between = np.bincount(before * LEVELS + after, frequency, LEVELS**2).reshape(LEVELS, LEVELS)
-    one_move = np.bincount(before, moved**2, LEVELS) / (np.bincount(before, moved, LEVELS) + 1e-300)
+    between = lumped.between.astype(float)
     weights = between.sum(axis=1)
     seen = np.flatnonzero(weights)
     inward = seen[np.arange(seen.size) - np.sign(seen - weights.argmax())]
-    between[seen, inward] += one_move[seen]
-    between[seen, seen] -= one_move[seen]
+    between[seen, inward] += lumped.one_move[seen]
+    between[seen, seen] -= lumped.one_move[seen]
     return between
 
 
-def _balancing(between: np.ndarray, samples: np.ndarray, longest_stay: float) -> np.ndarray:
+def _balancing(lumped: _Lumped, longest_stay: float) -> np.ndarray:
     """Factors by level, under which each is left as often as it is entered. A well that is still
     filling so gets its final weight."""
+    between, samples = _with_a_move_inward(lumped), lumped.samples
     weights, factors = between.sum(axis=1), np.zeros(LEVELS)
     np.fill_diagonal(between, 0)
     levels = np.arange(LEVELS)
@@ -129,11 +148,11 @@ def _balancing(between: np.ndarray, samples: np.ndarray, longest_stay: float) ->
     return factors.clip(0)
 
 
-def _entries(
-    frequency: np.ndarray, low: np.ndarray, high: np.ndarray, is_outer: np.ndarray
-) -> np.ndarray:
+def _entries(between: np.ndarray, is_outer: np.ndarray) -> np.ndarray:
     """How often a path from the usual levels reaches each outer one. It may cross a level many
     times in one excursion, so those on the way count as resistors in series."""
+    low, high = np.nonzero(np.triu(between > 0, 1))
+    frequency = between[low, high]
     crossing = _crossing(frequency, low, high) * is_outer
     conductance = _crossing(frequency * (high - low), low, high) * is_outer
     with np.errstate(all="ignore"):
@@ -141,15 +160,12 @@ def _entries(
         return np.minimum(crossing, 1 / resistance)
 
 
-def _from_each_level(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _from_each_level(by_level: np.ndarray) -> np.ndarray:
     """Sums over that level and those above it, from the top down so that small ones survive."""
-    rows = np.arange(levels.size + 1)
-    by_level = sparse.csc_array((np.ones(levels.size), levels, rows), (LEVELS, levels.size))
-    return np.cumsum((by_level @ values)[::-1], axis=0)[::-1]
+    return np.cumsum(by_level[::-1], axis=0)[::-1]
 
 
 def _crossing(frequency: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Of the moves with low < level <= high."""
-    rises = np.flatnonzero(high > low)
-    reached, begun = (_from_each_level(x[rises], frequency[rises]) for x in (high, low))
+    """Of the rises with low < level <= high."""
+    reached, begun = (_from_each_level(np.bincount(x, frequency, LEVELS)) for x in (high, low))
     return np.where(reached - begun > 1e-12 * reached, reached - begun, 0)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jregen as jg
 from jregen._cycles import controls, matrix_controls, scout
-from jregen._statistics.regions import Flows, Regions, regions_of
+from jregen._statistics.regions import Flows, LevelSets, Regions
 
 POWERS = np.array([1, 2, 3, 0.5, 1.5, 2.5])
 
@@ -36,7 +36,7 @@ def test_regions_of_a_birth_death_chain_are_entered_as_its_excursions_reach_them
         chances = np.linalg.solve(np.eye(level - 1) - inner, matrix[1:level, level])
         return shares[0] * matrix[0, 1] * np.append(chances, 1)[0]
 
-    found = regions_of(flows_of(matrix, shares, reward))
+    found = LevelSets(flows_of(matrix, shares, reward)).regions()
     assert np.allclose(found.frequency, [reaching(k) for k in range(1, 6)], atol=0)
     added = shares * (reward - shares @ reward)
     assert np.allclose(found.reward[:, 0], [added[k:].sum() for k in range(1, 6)])
@@ -52,9 +52,9 @@ def test_a_long_stay_that_is_still_filling_gets_its_final_weight():
         after=early.after[copies] + 1,
         frequency=early.frequency[copies] / 250,
     )
-    assert regions_of(early).missed(1e6) == pytest.approx(1e-7, rel=0.02)
-    assert regions_of(early, longest_stay=1e6).missed(1e6) == pytest.approx(1e-5, rel=0.02)
-    assert regions_of(early, longest_stay=1e6).missed(1e10) == 0
+    assert LevelSets(early).regions().missed(1e6) == pytest.approx(1e-7, rel=0.02)
+    assert LevelSets(early).regions(longest_stay=1e6).missed(1e6) == pytest.approx(1e-5, rel=0.02)
+    assert LevelSets(early).regions(longest_stay=1e6).missed(1e10) == 0
 
 
 @pytest.mark.parametrize("as_matrix", [pytest.param(False, marks=pytest.mark.slow), True])

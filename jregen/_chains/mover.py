@@ -1,6 +1,7 @@
 """A chain's step at given params, with the pilot runs that depend on it."""
 
 import copy
+import operator
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
@@ -11,13 +12,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import Misstep, StepLimitError
+from .._jax.kernels import fetch
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
-from .pilot import Sample, StepPilot, first_moves, returning, step_pilot
+from .pilot import Sample, StepPilot, first_moves, returning, returning_at_once, step_pilot
 from .step import StepChain, cast_like
 
 _Found = TypeVar("_Found")
 
+SCREENED_AT_ONCE = 16  # values
 _KEPT_IN_BATCH = 2048  # sampled moves of each value's pilot
 
 
@@ -122,6 +125,18 @@ class Mover:
         if self._of_params is None:
             return trace(self, np.uint64(0), self.chain.first)
         return jax.tree_util.Partial(_with_params, self._of_params, self.params)
+
+
+def screen_together(movers: Sequence[Mover], home: State) -> None:
+    """Prepare `returning` for up to `SCREENED_AT_ONCE` movers of one batch, in one call."""
+    key, lead = (returning, contents(home)), movers[0]
+    if all(key in mover._runs for mover in movers):
+        return
+    padded = [*movers, *[lead] * (SCREENED_AT_ONCE - len(movers))]
+    values = jax.tree.map(lambda *x: np.stack(x), *(mover.params for mover in padded))
+    are_back, states = fetch(returning_at_once(lead._of_params, values, lead.chain.first, home))
+    for row in np.flatnonzero(are_back[: len(movers)]).tolist():
+        movers[row]._runs[key] = jax.tree.map(operator.itemgetter(row), states)
 
 
 def _with_params(step: Traced, params: PyTree, word: Array, state: State) -> tuple[State, Array]:

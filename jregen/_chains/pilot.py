@@ -9,13 +9,15 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float64
 
 from .._errors import Misstep, StepLimitError
 from .._jax import streams
-from .._types import State
+from .._jax.tracing import Traced
+from .._types import PyTree, State
 from .structures import flatten
 
 Step: TypeAlias = Callable[[Array, State], tuple[State, Array]]  # a pytree, of bits and a state
@@ -34,6 +36,7 @@ _COUNTER_TICKS = 10  # fewer moves one way may be those of a slow but recurrent 
 _AWAY_CYCLES = 200  # a lane that stays away for this many mean cycles is suspect
 _LEAST_AWAY_BLOCKS = 32  # where cycles are short, a long but ordinary excursion is no alarm
 _RETURN_BLOCKS = 8  # all lanes come home within these only if cycles last under some 400 steps
+_FROM_ALL = np.arange(_BLOCK * LANES)[::-31]  # rows of a block, from all lanes and steps
 
 
 def drifts(earlier: np.ndarray, later: np.ndarray, least: np.ndarray | float = 0.0) -> bool:
@@ -222,8 +225,28 @@ def returning(move: Step, initial: State, home: State) -> State | None:
         skipped, window = 0 if lanes.blocks else _BLOCK // 2, lanes.run(1)
         away &= _misses(window.coordinates[skipped:], point)
         if not away.any():
-            return window.rows(np.arange(_BLOCK * LANES)[::-31])  # from all lanes and steps
+            return window.rows(_FROM_ALL)
     return None
+
+
+@jax.jit
+def returning_at_once(
+    step: Traced, values: PyTree, initial: State, home: State
+) -> tuple[Array, State]:
+    """By params along a first axis: whether `returning` succeeds in one block, and its result."""
+    lanes = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (LANES, *leaf.shape)), initial)
+    seeds, first = streams.lane_seeds(SEED, 0, LANES), np.zeros(LANES, int)
+
+    def screened(params: PyTree) -> tuple[Array, State]:
+        move = jax.tree_util.Partial(lambda word, state: step.verbatim(word, state, params))
+        states, durations = _block(move, lanes, seeds, first)[1]
+        points = flatten(states, 2)
+        is_back = (points[_BLOCK // 2 :] == flatten(home)).all(axis=2).any(axis=0).all()
+        is_sound = ((durations >= 0) & (durations < np.inf)).all() & ~jnp.isnan(points).any()
+        sampled = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[_FROM_ALL], states)
+        return is_back & is_sound, sampled
+
+    return jax.vmap(screened)(values)
 
 
 def _absence(lanes: _Lanes, window: _Window, home: np.ndarray, share: float) -> Absence | None:

@@ -10,7 +10,7 @@ import numpy as np
 from .._chains.chain import Chain
 from .._chains.finite import FiniteChain
 from .._chains.matrices import rebuilt
-from .._chains.mover import Mover, contents
+from .._chains.mover import SCREENED_AT_ONCE, Mover, contents, screen_together
 from .._chains.rates import is_searchable
 from .._chains.step import StepChain
 from .._chains.structures import flatten
@@ -21,7 +21,9 @@ from .._errors import StepLimitError
 from .._measures.measure import Measure
 from .._types import PyTree, State
 from .paths import Experiment, return_state
+from .sharers import MANY_VALUES
 
+_MOST_COORDINATES = 16
 _MOST_SEARCHED = 32  # values; a search along the rates can take longer than a value's run
 
 
@@ -98,12 +100,17 @@ class _SharedPlans:
     ) -> None:
         self._movers, self._experiment, self._borrows = movers, experiment, borrows
         self._home: State = None  # the latest return state that a pilot chose
+        # Screening values together takes one more compilation, and room for all their paths.
+        is_small = flatten(movers[0].chain.first).size <= _MOST_COORDINATES
+        self._screens = borrows and is_small and len(movers) > MANY_VALUES
         self._first: Mover | None = None  # it shows what a plan takes from the pilot
         self._stays = StayFinder(movers[0].chain, movers[0].params)
         self._shared: dict[Hashable, Experiment] = {}
 
     def plan(self, place: int) -> Plan:
         mover = self._movers[place]
+        if self._screens and self._home is not None and place % SCREENED_AT_ONCE == 1:
+            screen_together(self._movers[place : place + SCREENED_AT_ONCE], self._home)
         if self._first is None:
             experiment, self._first = self._experiment(mover), mover
             self._shared[key := self._key(mover)] = experiment

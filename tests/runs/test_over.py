@@ -11,6 +11,8 @@ from helpers import agrees
 
 import jregen as jg
 from jregen._chains import mover
+from jregen._chains.pilot import returning
+from jregen._jax.settings import own_settings
 from jregen._runs import sharers
 
 QUEUE, WAIT = jg.models.mm1_waiting(0.5), jg.Mean("wait")
@@ -157,6 +159,25 @@ def test_many_values_side_by_side_give_what_they_give_one_at_a_time(monkeypatch)
     alone = run()
     np.testing.assert_allclose(together.value, alone.value, rtol=1e-12)
     np.testing.assert_allclose(together.covariance, alone.covariance, rtol=1e-9)
+
+
+def test_values_screened_together_are_judged_as_they_are_alone():
+    def step(key, n, params):
+        is_faulty = params["faulty"] & (n == 1)
+        return walk(key, n, params["up"]), jnp.where(is_faulty, -1.0, 1.0)
+
+    values = [{"up": up, "faulty": False} for up in (0.1, 0.3, 0.49, 0.6)]
+    values.append({"up": 0.1, "faulty": True})
+    with own_settings():
+        chain = jg.from_step(step, 0, params=values[0], continuous=True)
+        movers, home = mover.Mover(chain).each(values), chain.first
+        mover.screen_together(movers, home)
+        assert [bool(x._runs) for x in movers] == [True, True, False, False, False]
+        for x in movers[:2]:
+            np.testing.assert_array_equal(x.returning(home), returning(x.as_pytree(), home, home))
+        assert movers[3].returning(home) is None
+        with pytest.raises(ValueError, match="duration"):
+            movers[4].returning(home)
 
 
 @pytest.mark.slow

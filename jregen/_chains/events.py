@@ -12,7 +12,7 @@ from jaxtyping import Array, Float64, Int
 from .._functions import takes_params
 from .._jax import streams
 from .._jax.loops import select, take
-from .._jax.tracing import trace
+from .._jax.tracing import on_each, trace
 from .._types import PyTree, State
 from .structures import Structure
 
@@ -84,11 +84,6 @@ class Events(abc.ABC):
         return jax.vmap(one)(np.arange(self.count))
 
 
-@jax.jit
-def _on_each(function: Callable[[State], PyTree], states: State) -> PyTree:
-    return jax.vmap(function)(states)
-
-
 class UsersEvents(Events):
     """As `from_rates` takes them."""
 
@@ -146,7 +141,7 @@ class UsersEvents(Events):
             for low in range(0, count, size):
                 rows = np.minimum(low + np.arange(size), count - 1)
                 batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows], states)
-                rates, after = jax.tree.map(np.asarray, _on_each(moves, batch))
+                rates, after = jax.tree.map(np.asarray, on_each(moves, batch))
                 totals = rates.sum(axis=1)
                 is_bad = ~((rates >= 0).all(axis=1) & (totals < np.inf))
                 for row in np.flatnonzero(is_bad)[:1]:

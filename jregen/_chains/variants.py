@@ -39,12 +39,21 @@ class Variants(NamedTuple):
 
     def describe(self, places: list[int]) -> str:
         def value(place: int) -> str:
-            short = lambda x: f"{x:.6g}" if np.ndim(x) == 0 else str(x.tolist())
-            return ", ".join(f"{name} = {short(x[place])}" for name, x in self.over.items())
+            return ", ".join(f"{name} = {_short(x, place)}" for name, x in self.over.items())
 
         if len(places) > _MOST_NAMED:
             return f"{len(places):,} values, from {value(places[0])} to {value(places[-1])}"
         return "; ".join(map(value, places))
+
+
+def _short(values: np.ndarray, place: int) -> str:
+    """In six digits, unless those would read as another of the values or as a whole number."""
+    value = values[place]
+    if np.ndim(value):
+        return str(value.tolist())
+    others = np.append(values, np.round(float(value)))
+    is_confused = any(f"{x:.6g}" == f"{value:.6g}" for x in others[others != value])
+    return str(value) if is_confused else f"{value:.6g}"
 
 
 def _replaced(old: PyTree, new: object, name: str, named: dict[str, np.ndarray]) -> PyTree:

@@ -55,6 +55,7 @@ class Accrual(NamedTuple):
     constant: bool | np.ndarray = False  # known to be the same in every state
     structure: Structure | None = None  # where it has several entries, as the others then do
     regions: Regions | None = None  # that a run may miss, where they were sought
+    is_one_term: bool = False  # of a value, whose other terms would hide that it never varied
 
 
 MomentsAt = Callable[[Mover | None], ScoreMoments | None]  # None is the cycles' own mover
@@ -68,6 +69,7 @@ class Scores(NamedTuple):
     reward_slope: Feature | None = None
     time_slope: Feature | None = None
     moments: MomentsAt | None = None
+    by_params: Feature | None = None  # the part of `reward_slope` that is the reward's own
 
 
 class Bins(NamedTuple):

@@ -104,7 +104,8 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
         slopes = reward_slopes(self.names, reward, self.source, self.target)
         if slopes is None:
             return scores
-        return scores._replace(reward_slope=self.earning(slopes, accrual.scale))
+        slope = self.earning(slopes, accrual.scale)
+        return scores._replace(reward_slope=slope, by_params=slope)
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         if self._restarts:
@@ -146,12 +147,14 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
         if until is not None and not self._restarts and self.moves.size <= traps.MOST_SOLVED:
             goal = self.names.subset(until, "The target")
             return FiniteCycles(self.chain, self.root, goal).rich_moves(accrual)
-        if not self.may_hide(accrual.feature):
+        if not (self.is_solvable if accrual.is_one_term else self.may_hide(accrual.feature)):
             return None
         earned = self.by_edge(accrual.feature).reshape(self.source.size, -1)
         frequency, time = self.frequency, self.by_edge(self.time())
         if self._restarts:
             return richest(frequency, earned / (frequency @ np.abs(earned)), are_shares=True)
+        if accrual.is_one_term:  # it is not centred yet
+            earned = earned - np.outer(time, frequency @ earned) / (frequency @ time)
         return richest(frequency, earned * accrual.scale / (frequency @ time), are_shares=False)
 
     def never_varies(self, feature: Feature) -> bool:

@@ -20,7 +20,7 @@ from .._chains.pilot import SEED
 from .._chains.rates import RateChain
 from .._chains.step import StepChain
 from .._jax import streams
-from .._jax.tracing import Keyed, Traced, keyed, trace
+from .._jax.tracing import Keyed, keyed, on_each, trace
 from .._types import PyTree, State
 from .rare_moves import ScoreMoments, distinct
 
@@ -30,15 +30,10 @@ _NUDGE = 0.005  # of each parameter: small for curvature, large enough to meet a
 _MOST_STATES, _MOST_SLOPES = 4096, 2**22  # in which a score's moments are taken
 
 
-@jax.jit
-def _on_each(function: Traced, *arguments: PyTree) -> PyTree:
-    return jax.vmap(function)(*arguments)
-
-
 def evaluate_on(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function` of each row of `arguments`, as NumPy arrays, without compiling it twice."""
     examples = jax.tree.map(lambda leaf: leaf[0], arguments)
-    return jax.device_get(_on_each(trace(function, *examples), *arguments))
+    return jax.device_get(on_each(trace(function, *examples), *arguments))
 
 
 def _point(move: Move) -> Array:

@@ -143,6 +143,8 @@ class StepCycles(StepPath):
         if is_searchable(self.chain):
             scores = scores._replace(moments=self._score_moments)
         slopes = [model.slope_of(accrual.feature.observer)] if resolved.takes_params else []
+        if slopes:
+            scores = scores._replace(by_params=by_parameter(slopes[0]))
         if (stretch := model.duration_slope()) is not None:
             offset = jnp.asarray(accrual.offset)
             slopes.append(lambda x: (resolved.rate(x.state, x.params) - offset) * stretch(x))

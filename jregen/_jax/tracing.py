@@ -145,6 +145,12 @@ def trace(function: Callable[..., PyTree], *examples: PyTree) -> Traced:
     return Traced(list(closed.consts), Computation(closed, jax.tree.structure(shapes)))
 
 
+@jax.jit
+def on_each(function: Traced, *arguments: PyTree) -> PyTree:
+    """`function` of each row of `arguments`. Equal traces share a compilation."""
+    return jax.vmap(function)(*arguments)
+
+
 def with_parameters(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
     """Hold the floats of a module or a `partial` as inputs, so that new values do not recompile."""
     if isinstance(function, functools.partial):

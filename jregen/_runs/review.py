@@ -122,11 +122,12 @@ def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: in
 def _rare_states(
     estimator: Estimator, drafts: dict[Estimator, Draft], mover: Mover | None, steps: float
 ) -> list[str]:
-    weighed = estimator if estimator.regions else estimator.witness
-    if not (weighed and weighed.regions and (regions := weighed.regions(mover))):
-        return []
-    found = _missed_regions(drafts[weighed], regions, steps)
-    return found if weighed is estimator else [checks.RARE_STATES] * len(found)
+    def missed(weighed: Estimator | None) -> list[str]:
+        if not (weighed and weighed.regions and (regions := weighed.regions(mover))):
+            return []
+        return _missed_regions(drafts[weighed], regions, steps)
+
+    return missed(estimator) or [checks.RARE_STATES] * len(missed(estimator.witness))
 
 
 def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:

@@ -308,3 +308,36 @@ def test_a_matrix_s_other_measures_are_judged_by_a_mean(kind):
     assert not jg.estimate(chain, kind(cheap), key=0, steps=1e6).warnings
     with pytest.warns(jg.ReliabilityWarning, match="may move a mean of this reward"):
         jg.estimate(chain, kind(with_accident("matrix", 1e9)[1]), key=0, steps=1e6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["matrix", "rates"])
+def test_a_rare_state_in_which_only_the_reward_s_derivative_is_large(form):
+    def gradient(entering):
+        params = {"up": 0.5, "fine": 0.0}
+        if form == "matrix":
+            rates = lambda p: jnp.array([[0, p["up"], 0], [1, 0, entering], [1, 0, 0]])
+            chain = jg.ctmc(rates, params=params)
+        else:
+            rates = lambda s, p: (
+                jnp.array([p["up"], 1, entering, 1]) * (s == np.array([0, 1, 1, 2]))
+            )
+            chain = jg.from_rates(rates, [1, -1, 1, -2], 0, params=params)
+        cost = lambda s, p: (s == 1) + 1e9 * (p["up"] - 0.5 + p["fine"]) * (s == 2)
+        return jg.estimate(chain, jg.Gradient(cost), key=0, steps=1e6)
+
+    # The shares of the time are as 1 : up / (1 + entering) : entering times that.
+    common = gradient(0.01)
+    assert not common.warnings
+    assert abs(common.value["fine"] - 1e9 * 0.005 / 1.515) < 4 * common.stderr["fine"]
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        gradient(1e-9)
+    assert any(re.search(r"up.*too rare .* by perhaps [2-5]e-01", str(x.message)) for x in caught)
+
+
+@pytest.mark.slow
+def test_a_derivative_that_is_the_same_in_rare_states_is_no_alarm():
+    rates = lambda p: jnp.eye(30, k=1) * p["arrival"] + jnp.eye(30, k=-1)
+    queue = jg.ctmc(rates, params={"arrival": 0.5, "rent": 3.1})
+    result = jg.estimate(queue, jg.Gradient(lambda n, p: n + p["rent"]), key=0, steps=1e6)
+    assert not result.warnings and result.value["rent"] == pytest.approx(1)

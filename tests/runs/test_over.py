@@ -12,6 +12,7 @@ from helpers import agrees
 import jregen as jg
 from jregen._chains import mover
 from jregen._chains.pilot import returning
+from jregen._chains.variants import Variants
 from jregen._jax.settings import own_settings
 from jregen._runs import sharers
 
@@ -226,3 +227,9 @@ def test_a_matrix_s_target_takes_the_params():
     assert agrees(jg.estimate(queue, filling, key=0, steps=1e5, over=[2, 4]), [3, 10])
     with pytest.raises(ValueError, match="target cannot take the params"):
         jg.traceable(queue, filling, cycles=100)
+
+
+def test_a_named_value_keeps_the_digits_that_tell_it_apart():
+    variants = Variants.of(0.5, [1 - 1e-7, 0.25, 0.25 + 1e-9, 1 / 3, 2])
+    named = [variants.describe([place]).removeprefix("params = ") for place in range(5)]
+    assert named == ["0.9999999", "0.25", "0.250000001", "0.333333", "2"]

@@ -32,6 +32,7 @@ from .steps import StepCycles
 _WALKERS, _SNAPSHOTS = 256, 128
 _BETWEEN = 7  # jumps; odd, since many chains have the period 2
 _NEGLIGIBLE = 1e-15  # a level of less weight is not worth a walker
+_RARE_EVENT = 0.1  # its chance, over that of an even choice
 _LONGEST_STAY = 1e6  # jumps, in any level but that of a slow switch
 _DEEPEST_STAY = 1e12  # where lanes are seen to be held
 _RUNS = 1e5, 1e7, 1e9  # steps, of the runs for which the two are compared
@@ -132,15 +133,11 @@ class Scout:
             unit = 1 if self._chain.continuous else rates.sum() / (1 - self._discount)
             rates = jnp.append(rates, self._discount * unit)
         leaving = jnp.where(is_sound & ~same(state, after), rates, 0)
-        any_one = pick((leaving > 0) * 1.0, word)[0]
-        others = jnp.where(jnp.arange(leaving.size) == any_one, 0, leaving)
-        likely, rest = pick(others, streams.word_at(word, 1))
-        taken = jnp.array([any_one, jnp.where(rest > 0, likely, any_one)])
+        moves = leaving.sum() > 0
+        taken, chances = _two_events(jnp.where(moves, leaving / leaving.sum(), 0), word)
         children = jax.tree.map(lambda leaf: leaf[taken], after)
-        shares = jnp.array([leaving[any_one], rest, rates.sum()]) / leaving.sum()
-        shares = jnp.where(leaving.sum() > 0, shares, 0)
         levels = jax.vmap(self._levels, (0, None))(children, setting)
-        return _Fork(children, shares[:2], levels, shares[2])
+        return _Fork(children, chances, levels, jnp.where(moves, rates.sum() / leaving.sum(), 0))
 
     def _described(self, state: State, setting: _Setting) -> tuple[Array, Array, Array]:
         holding = 1 / self._chain.frequencies(state, setting.params).sum()
@@ -155,6 +152,27 @@ class Scout:
         joint = jnp.array([(jnp.abs(offsets) >= 1).sum(), jnp.log2(1 + jnp.nan_to_num(size))])
         levels = jnp.append(offsets + LEVELS // 2, joint)
         return jnp.clip(levels, 0, LEVELS - 1).astype(jnp.float32)
+
+
+def _two_events(chances: Array, word: Array) -> tuple[Array, Array]:
+    """One of any chance and one by its chance, with shares that add to 1 and have no bias.
+
+    The second would seldom be a rare event, so the first carries that whole chance when it is one.
+    """
+    is_possible = chances > 0
+    is_common = chances * is_possible.sum() > _RARE_EVENT
+    first = pick(is_possible * 1.0, word)[0]
+    others = jnp.where(jnp.arange(chances.size) == first, 0, chances)
+    others = jnp.where(is_common | ~(others * is_common).any(), others, 0)
+    second, rest = pick(others, streams.word_at(word, 1))
+    # Beside a sole common event, the second is a rare one, and carries a part.
+    boosted = chances[first] * (is_possible.sum() - (is_common.sum() == 1))
+    shares = jnp.where(
+        is_common[first],
+        jnp.array([chances[first], rest]) / (chances[first] + rest),
+        jnp.array([boosted, 1 - boosted]) * is_possible.any(),
+    )
+    return jnp.array([first, jnp.where(rest > 0, second, first)]), shares
 
 
 def scouted(cycles: StepCycles, rates_of: Callable[[State, PyTree], Array]) -> Regions:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import jregen as jg
 from jregen._cycles import controls, matrix_controls, scout
+from jregen._jax import streams
 from jregen._statistics.regions import Flows, LevelSets, Regions
 
 POWERS = np.array([1, 2, 3, 0.5, 1.5, 2.5])
@@ -185,6 +186,21 @@ def test_walkers_are_sorted_by_weights_of_any_size(seed):
     assert order.tolist() == np.argsort(weights, kind="stable").tolist()
 
 
+@pytest.mark.parametrize(
+    "rates",
+    [[1, 1e-9], [1, 0, 1e-9, 2e-9, 1e-12], [3, 2, 1e-9], [5, 0.1, 0.05, 2, 0, 1, 1e-30], [0, 1]],
+)
+def test_a_fork_gives_each_event_its_chance_however_rare(rates):
+    chances, count = np.divide(rates, sum(rates)), 20_000
+    with jax.enable_x64(True):
+        fork = jax.jit(jax.vmap(scout._two_events, (None, 0)))
+        taken, shares = map(np.asarray, fork(chances, streams.lane_seeds(0, 0, count)))
+    np.testing.assert_allclose(shares.sum(axis=1), 1)
+    given = (np.eye(len(rates))[taken] * shares[..., None]).sum(axis=1)
+    error = 4 * given.std(axis=0) / np.sqrt(count) + 1e-9 * chances
+    assert (np.abs(given.mean(axis=0) - chances) <= error).all()
+
+
 def queue_with_outages(escalation):
     """A brief fault may turn into an outage. At 1e-4, those double the time to fill."""
 
@@ -233,8 +249,9 @@ def test_a_long_drift_to_a_target_is_no_rare_region(down, first, last):
 def test_each_value_of_a_small_grid_is_searched():
     over = np.array([0, 0, 1e-4, 0, 0, 0, 0, 0, 0]) + np.arange(9) * 1e-20
     over[-1] = 1e-3
+    served = jg.Mean(lambda x: (x[0] > 0) & (x[1] == 0))
     with pytest.warns(jg.ReliabilityWarning) as caught:
-        jg.estimate(queue_with_outages(0.0), jg.Mean(lambda x: x[0]), key=0, steps=1e6, over=over)
+        jg.estimate(queue_with_outages(0.0), served, key=0, steps=1e6, over=over)
     texts = " ".join(str(x.message) for x in caught)
     assert sorted(re.findall(r"params = ([\d.]+)", texts)) == ["0.0001", "0.001"]
 
@@ -298,7 +315,7 @@ def test_a_rare_accident_is_weighed_in_a_discounted_total(form):
     with pytest.warns(jg.ReliabilityWarning, match="too rare for this run") as caught:
         result = jg.estimate(chain, dear, key=0, steps=1e6)
     shift = float(re.search(r"perhaps (\S+),", str(caught[0].message))[1])
-    assert 1 / 10 < shift / (jg.exact(chain, dear) - result.value) < 10  # a step's is 1 / 100
+    assert 2 / 3 < shift / (jg.exact(chain, dear) - result.value) < 3 / 2
 
 
 @pytest.mark.slow

@@ -57,6 +57,7 @@ class Estimator:
     pilot_steps: int = 0
     regions: RegionsAt | None = None
     score_moments: MomentsAt | None = None
+    is_variance: bool = False  # of its witness's mean
 
     def draft(self, evaluation: Evaluation, cycles: Numbers, steps: Numbers) -> Draft:
         if np.any(evaluation.misplaced):

@@ -1,7 +1,7 @@
 """A finite chain with a chosen regeneration."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -151,11 +151,19 @@ class FiniteCycles(EdgeCycles, SimulatedCycles):
             return None
         earned = self.by_edge(accrual.feature).reshape(self.source.size, -1)
         frequency, time = self.frequency, self.by_edge(self.time())
+        entries = partial(self._entries, frequency)
         if self._restarts:
-            return richest(frequency, earned / (frequency @ np.abs(earned)), are_shares=True)
+            return richest(frequency, earned / (frequency @ np.abs(earned)), True, entries)
         if accrual.is_one_term:  # it is not centred yet
             earned = earned - np.outer(time, frequency @ earned) / (frequency @ time)
-        return richest(frequency, earned * accrual.scale / (frequency @ time), are_shares=False)
+        return richest(frequency, earned * accrual.scale / (frequency @ time), False, entries)
+
+    def _entries(self, frequency: np.ndarray, edges: np.ndarray) -> float:
+        """How often one of `edges` begins a cycle, or follows an edge that is not among them."""
+        from_outside = frequency.copy()
+        from_outside[edges[self.moves.target[edges] != self.root]] = 0
+        arrivals = np.bincount(self.moves.target, from_outside, self.moves.size)
+        return float(arrivals[self.source[edges]] @ self.moves.chance[edges])
 
     def never_varies(self, feature: Feature) -> bool:
         if not self._restarts or self.holding == "sampled":

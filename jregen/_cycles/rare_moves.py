@@ -20,6 +20,7 @@ from .._types import PyTree, State
 _ENOUGH = 10  # moves that carry a score's variance, in effect
 _WELL_KNOWN = 100  # visits to a state
 _ROUNDING = 1e-9  # of a score, against the slope of the exit rate that was taken from it
+_NEVER = 1e-18  # uses a step
 _SPREAD = 1000  # the greatest reward over the least, below which none can hide
 
 
@@ -87,9 +88,25 @@ def are_uneven(earned: np.ndarray, time: np.ndarray) -> bool:
     return bool((rates.max(axis=0, initial=0) > _SPREAD * least).any())
 
 
-def richest(frequency: np.ndarray, added: np.ndarray, are_shares: bool) -> Regions:
-    """The edge that earns most, the two that do, and so on. `added` is by edge and entry."""
+def richest(
+    frequency: np.ndarray,
+    added: np.ndarray,
+    are_shares: bool,
+    entries: Callable[[np.ndarray], float] | None = None,
+) -> Regions:
+    """The edge that earns most, the two that do, and so on. `added` is by edge and entry.
+
+    `entries` gives how often a stretch of some edges begins. Without it, each use counts as one.
+    """
     sizes = np.abs(added)
     order = np.argsort(-(sizes / (frequency @ sizes + 1e-300)).max(axis=1))
-    sums = np.cumsum(frequency[order, None] * added[order], axis=0)
-    return Regions(np.cumsum(frequency[order]), sums, np.zeros_like(sums), are_shares)
+    sums, uses = (
+        np.cumsum(frequency[order, None] * added[order], axis=0),
+        np.cumsum(frequency[order]),
+    )
+    if entries is not None:
+        # The largest set at each order of magnitude stands for the others.
+        octaves = np.floor(np.log2(np.maximum(uses, _NEVER)))
+        ends = np.flatnonzero((np.diff(octaves, append=np.inf) > 0) & (uses < 0.5))
+        sums, uses = sums[ends], np.array([entries(order[: end + 1]) for end in ends])
+    return Regions(uses, sums, np.zeros_like(sums), are_shares)

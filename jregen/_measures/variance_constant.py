@@ -70,6 +70,7 @@ class VarianceConstant(Measure):
             reward.scale**2,
             certain=reward.constant,
             witness=witness,
+            is_variance=True,
         )
 
     def solve(self, solution: Solution) -> float:

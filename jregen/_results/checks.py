@@ -28,6 +28,10 @@ RARE_STATES = (
     "The rates lead to states that are too rare for this run, yet may move a mean of this reward "
     "by more than its standard error, and so this result too. Run far longer, or use exact."
 )
+RARE_SQUARES = (
+    "The rates lead to states that are too rare for this run, yet may add far more to this "
+    "variance than its standard error. Run far longer, or use exact."
+)
 COARSE = (
     "The quantile lies in a bin that holds many different values, so it is only a guess within "
     "that bin. The pilot run did not foresee it: begin the chain in a typical state."

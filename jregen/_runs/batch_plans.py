@@ -20,11 +20,11 @@ from .._cycles.sources import FiniteSource, StepSource
 from .._errors import StepLimitError
 from .._measures.measure import Measure
 from .._types import PyTree, State
+from .batch_searches import MOST_SEARCHED, limit_searches
 from .paths import Experiment, return_state
 from .sharers import MANY_VALUES
 
 _MOST_COORDINATES = 16
-_MOST_SEARCHED = 32  # values; a search along the rates can take longer than a value's run
 
 
 class Plan(NamedTuple):
@@ -61,7 +61,7 @@ def plan_each(
             return experiment
 
         # Searches need a pilot anyway.
-        borrows &= not (is_searchable(chain) and len(variants.params) <= _MOST_SEARCHED)
+        borrows &= not (is_searchable(chain) and len(variants.params) <= MOST_SEARCHED)
         plan = _SharedPlans(Mover(lead).each(variants.params), experiment_with, borrows).plan
     plans: list[Plan | StepLimitError] = []
     for place in range(len(variants.params)):
@@ -71,18 +71,8 @@ def plan_each(
             plans.append(error)
         except ValueError as error:
             raise ValueError(f"At {variants.describe([place])}: {error}") from error
-    _limit_searches([x.mover for x in plans if isinstance(x, Plan) and x.mover is not None])
+    limit_searches([x.mover for x in plans if isinstance(x, Plan) and x.mover is not None])
     return plans
-
-
-def _limit_searches(movers: list[Mover]) -> None:
-    """Among many values, to the least, the middle one and the greatest."""
-    if len(movers) <= _MOST_SEARCHED:
-        return
-    ordered = sorted(movers, key=lambda mover: flatten(mover.params).tolist())
-    for rank, mover in enumerate(ordered):
-        is_chosen = rank in (0, len(movers) // 2, len(movers) - 1)
-        mover.is_searched = mover.stands_for_others = is_chosen
 
 
 def _with_types_of(chain: StepChain, params: PyTree) -> StepChain:

@@ -17,6 +17,7 @@ from .._errors import StepLimitError
 from .._results.draft import combine
 from .._tallies.clock import Budget
 from .batch_plans import Plan
+from .batch_searches import search_near_doubts
 from .lane_pool import LanePool, groups_for, pool_kind
 from .pool import TABLE_BYTES, Pool, evenly
 from .rounds import (
@@ -84,6 +85,9 @@ def run_batch(
         _finish(list(runs.values()), goal)
     unharmed = [member for run in runs.values() for member in run if member.failure is None]
     draft_shared(pool for member in unharmed for pool in member.pools)
+    for run in runs.values():
+        for term in zip(*(x.pools for x in run if x.failure is None), strict=True):
+            search_near_doubts(term)
 
     def results(place: int, plan: Plan) -> dict[Hashable, Result]:
         found: dict[Hashable, Result] = dict(plan.experiment.known)

@@ -70,7 +70,7 @@ class Pool:
         mover: Mover | None = None,
         groups: int | None = None,
     ) -> None:
-        self.path, self._mover, self._bar = path, mover, bar
+        self.path, self.mover, self._bar = path, mover, bar
         self.params = params = None if mover is None else mover.params
         self.spent = 0  # steps, with those of the rounds that were given up
         self.patience = max(patience, path.model.patience)
@@ -87,6 +87,7 @@ class Pool:
         self.held = earlier.take(fingerprint) or Pooled(fingerprint, [], np.zeros(self.least_lanes))
         self._drafts: dict[Estimator, Draft] = {}
         self._drafted: Pooled | None = None  # what they were made from
+        self.is_searched = mover is None or mover.is_searched
 
     def usual_groups(self) -> int:
         return 512 if isinstance(self.path.cycles, FiniteCycles) else 1024
@@ -179,10 +180,16 @@ class Pool:
             self.review(kernels.call(evaluate_groups, self.device, self.path.evaluators, *tables))
         return self._drafts
 
+    def search(self) -> None:
+        """Have its value searched along the rates after all."""
+        assert self.mover is not None
+        self.is_searched = self.mover.is_searched = self.mover.stands_for_others = True
+        self._drafted = None
+
     def review(self, found: list[Evaluation]) -> None:
         """Make its drafts from the evaluations of what it holds."""
         held = self.held
-        counts = self.cycles, held.steps, held.cycles, held.longest, self._mover
+        counts = self.cycles, held.steps, held.cycles, held.longest, self.mover
         self._drafts, self._drafted = reviewed_drafts(self.path, found, *counts), held
 
     @cached_property

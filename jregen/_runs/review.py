@@ -18,6 +18,7 @@ from .paths import SamplePath
 
 _MUCH_DROPPED = 0.1  # of a record; less cannot move a mean far
 _GROUPS = 1024  # as many as `estimate` keeps, for which the test of the tail is tuned
+_TAIL_ERRORS = 5  # standard errors; the far tail of a healthy variance holds one or two
 _FEW_SEARCHED = " Not all values of over were searched, and others may share this."
 
 
@@ -122,12 +123,24 @@ def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: in
 def _rare_states(
     estimator: Estimator, drafts: dict[Estimator, Draft], mover: Mover | None, steps: float
 ) -> list[str]:
-    def missed(weighed: Estimator | None) -> list[str]:
-        if not (weighed and weighed.regions and (regions := weighed.regions(mover))):
-            return []
-        return _missed_regions(drafts[weighed], regions, steps)
+    regions = estimator.regions(mover) if estimator.regions else None
+    if regions and (found := _missed_regions(drafts[estimator], regions, steps)):
+        return found
+    mean = estimator.witness
+    if not (mean and mean.regions and (regions := mean.regions(mover))):
+        return []
+    if _missed_regions(drafts[mean], regions, steps):
+        return [checks.RARE_STATES]
+    if estimator.is_variance and _misses_variance(drafts[estimator], drafts[mean], regions, steps):
+        return [checks.RARE_SQUARES]
+    return []
 
-    return missed(estimator) or [checks.RARE_STATES] * len(missed(estimator.witness))
+
+def _misses_variance(variance: Draft, mean: Draft, regions: Regions, steps: float) -> bool:
+    """The regions are those of the `mean`. The two differ in units, so shares are compared."""
+    error = np.median(variance.stderr) / max(np.median(variance.value), 1e-300)
+    seen = np.median(mean.stderr) ** 2 * steps
+    return bool(regions.missed_variance(steps).max() > _TAIL_ERRORS * error * seen > 0)
 
 
 def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:

@@ -51,6 +51,12 @@ class Regions(NamedTuple):
         is_missed = self.frequency * steps < _SURELY_SEEN
         return np.abs(self.reward + self.control)[is_missed].max(axis=0, initial=0)
 
+    def missed_variance(self, steps: float) -> np.ndarray:
+        """The least that such a region adds to the variance of the mean, times the steps."""
+        is_missed = (self.frequency * steps < _SURELY_SEEN) & (self.frequency > 0)
+        squares = (self.reward + self.control)[is_missed] ** 2 / self.frequency[is_missed, None]
+        return squares.max(axis=0, initial=0)
+
 
 def residual_units(reward: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The controlled reward's usual value and spread in some typical states, above its rounding."""

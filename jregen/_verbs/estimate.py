@@ -17,7 +17,8 @@ from .._measures.measure import Measure
 from .._results.estimate import Estimate
 from .._results.stacking import stacked
 from .._results.warnings import announce, judged, settled
-from .._runs.batch_plans import plan_each
+from .._runs.audit import audited
+from .._runs.batch_plans import Plan, plan_each
 from .._runs.batch_rounds import Result, run_batch
 from .._runs.defaults import with_batches, with_default
 from .._runs.paths import Experiment, return_state
@@ -122,7 +123,10 @@ def estimate(
             experiment = Experiment(source, chosen, seed)
             found: dict[Hashable, Outcome | float] = {**experiment.known}
             found |= run_to_goal(experiment, *limits)
-            results = {name: _result(x, earlier.seed) for name, x in found.items()}
+            results = {
+                name: audited(_result(x, earlier.seed), chosen[name], source)
+                for name, x in found.items()
+            }
         else:
             variants = Variants.of(chain.params, over)
             how = start, (earlier.seed, seed), earlier.borrows
@@ -131,8 +135,8 @@ def estimate(
                 plans = plan_each(chain, variants, with_batches(measures), *how)
             by_value = run_batch(plans, *limits)
             results = {
-                name: _batch_result([x[name] for x in by_value], variants, earlier)
-                for name in measures
+                name: _batch_result([x[name] for x in by_value], item, plans, variants, earlier)
+                for name, item in measures.items()
             }
     return like(measure, {name: announce(name, result) for name, result in results.items()})
 
@@ -154,8 +158,20 @@ def _result(found: Outcome | float, seed: int, keeps_groups: bool = False) -> Es
     return replace(result, _saved=Saved(seed, found.pools))
 
 
-def _batch_result(by_value: list[Result], variants: Variants, earlier: Earlier) -> Estimate:
+def _batch_result(
+    by_value: list[Result],
+    measure: Measure,
+    plans: list[Plan | StepLimitError],
+    variants: Variants,
+    earlier: Earlier,
+) -> Estimate:
+    def one(found: Result, plan: Plan | StepLimitError) -> Estimate | StepLimitError:
+        if isinstance(found, StepLimitError):
+            return found
+        assert isinstance(plan, Plan)
+        return audited(_result(found, seed, True), measure, plan.experiment.source)
+
     seed = earlier.seed
-    each = [x if isinstance(x, StepLimitError) else _result(x, seed, True) for x in by_value]
+    each = list(map(one, by_value, plans))
     pools = tuple(pool for x in by_value if isinstance(x, Outcome) for pool in x.pools)
     return replace(stacked(each, variants), _saved=Saved(seed, pools, earlier.borrows))

@@ -1,6 +1,7 @@
 """An error bar must cover what unvisited states would add, or come with a warning."""
 
 import re
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 import jregen as jg
 from jregen._cycles import controls, matrix_controls, scout
 from jregen._jax import streams
+from jregen._runs import batch_searches
 from jregen._statistics.regions import Flows, LevelSets, Regions
 
 POWERS = np.array([1, 2, 3, 0.5, 1.5, 2.5])
@@ -227,7 +229,8 @@ def test_an_outage_two_rare_events_away_is_warned_of_before_a_target(independent
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [jg.Mean, jg.HittingReward])
-def test_a_large_batch_is_searched_at_its_ends_and_its_middle(kind):
+def test_a_large_batch_is_searched_at_its_ends_and_its_middle(kind, monkeypatch):
+    monkeypatch.setattr(batch_searches, "_MOST_FOLLOWED", 0)
     measure = kind(lambda state: (state[0] >= 10) & (state[1] == 0))
     over = np.random.default_rng(0).permutation(33) / 40_000
     with pytest.warns(jg.ReliabilityWarning) as caught:
@@ -235,6 +238,26 @@ def test_a_large_batch_is_searched_at_its_ends_and_its_middle(kind):
     texts = [text for x in caught if "rates lead to" in (text := str(x.message))]
     assert sorted(re.findall(r"params = ([\d.]+)", " ".join(texts))) == ["0.0004", "0.0008"]
     assert all("others may share this" in text for text in texts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", [0, 1e7])
+def test_a_large_batch_is_searched_where_an_overflow_drops_out_of_sight(penalty, monkeypatch):
+    rates = lambda n, load: jnp.array([load * (n < 30), n > 0])
+    cost, loads = lambda n: n + penalty * (n == 30), np.linspace(0.05, 2, 40)
+    laws = loads[:, None] ** np.arange(31)
+    truth = laws @ cost(np.arange(31)) / laws.sum(axis=1)
+    walks, walk = [], scout._walk
+    monkeypatch.setattr(scout, "_walk", lambda *given: walks.append(1) or walk(*given))
+    chain = jg.from_rates(rates, [1, -1], 0, params=0.5)
+    with warnings.catch_warnings(action="ignore"):
+        result = jg.estimate(chain, jg.Mean(cost, jg.Standard()), key=0, steps=1e6, over=loads)
+    wrong = {f"{x:.6g}" for x in loads[np.abs(result.value - truth) > 5 * result.stderr]}
+    assert wrong <= set(re.findall(r"params = ([\d.]+)", " ".join(result.warnings)))
+    if penalty:
+        assert len(wrong) >= 3 and len(walks) < 20
+    else:
+        assert not result.warnings and len(walks) == 3
 
 
 @pytest.mark.slow
@@ -321,7 +344,7 @@ def test_a_rare_accident_is_weighed_in_a_discounted_total(form):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [jg.Gradient, jg.VarianceConstant])
 def test_a_matrix_s_other_measures_are_judged_by_a_mean(kind):
-    chain, cheap = with_accident("matrix", 1e4)
+    chain, cheap = with_accident("matrix", 1e3)
     assert not jg.estimate(chain, kind(cheap), key=0, steps=1e6).warnings
     with pytest.warns(jg.ReliabilityWarning, match="may move a mean of this reward"):
         jg.estimate(chain, kind(with_accident("matrix", 1e9)[1]), key=0, steps=1e6)
@@ -358,3 +381,21 @@ def test_a_derivative_that_is_the_same_in_rare_states_is_no_alarm():
     queue = jg.ctmc(rates, params={"arrival": 0.5, "rent": 3.1})
     result = jg.estimate(queue, jg.Gradient(lambda n, p: n + p["rent"]), key=0, steps=1e6)
     assert not result.warnings and result.value["rent"] == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_a_rare_state_that_lasts_is_counted_by_its_entries():
+    chain = jg.dtmc([[0.5, 0.5, 0], [0.5, 0.5 - 1e-9, 1e-9], [0.0025, 0, 0.9975]])
+    with pytest.warns(jg.ReliabilityWarning, match=r"too rare .* perhaps 2e\+00"):
+        jg.estimate(chain, jg.Mean([1, 2, 1e7]), key=0, steps=5e7)  # 10 steps due, 0.025 entries
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["matrix", "rates"])
+def test_an_accident_that_leaves_the_mean_alone_may_move_its_variance(form):
+    chain, cost = with_accident(form, 1e5)
+    variance = jg.VarianceConstant(cost)
+    assert jg.exact(chain, variance) > 2 * jg.exact(chain, jg.VarianceConstant(lambda s: s))
+    assert not jg.estimate(chain, jg.Mean(cost, jg.Standard()), key=0, steps=1e6).warnings
+    with pytest.warns(jg.ReliabilityWarning, match="far more to this variance"):
+        jg.estimate(chain, variance, key=0, steps=1e6)

@@ -32,6 +32,8 @@ from .steps import StepCycles
 _WALKERS, _SNAPSHOTS = 256, 128
 _BETWEEN = 7  # jumps; odd, since many chains have the period 2
 _NEGLIGIBLE = 1e-15  # a level of less weight is not worth a walker
+_RICH = 1000  # usual spreads of the reward
+_FINE_LEVELS = 32  # of the reward, in half spreads, where few features are followed
 _RARE_EVENT = 0.1  # its chance, over that of an even choice
 _LONGEST_STAY = 1e6  # jumps, in any level but that of a slow switch
 _DEEPEST_STAY = 1e12  # where lanes are seen to be held
@@ -56,6 +58,7 @@ class _Setting(NamedTuple):
     width: AnyArray
     usual: AnyArray  # by entry of the controlled reward
     unit: AnyArray
+    is_followed: AnyArray  # by feature: whether its rare levels are given walkers
 
 
 class Scout:
@@ -77,6 +80,15 @@ class Scout:
         if not flows.time.size:  # the first move always hits the target
             return Regions(np.zeros(0), flows.reward, flows.control)
         level_sets = LevelSets(flows, as_shares=self._goal is not None)
+        found = self._weighed(level_sets, usual, far, params)
+        if (feature := _leading_to_riches(flows, level_sets)) is None:
+            return found
+        # Spread over many coordinates, walkers find such a region, but mostly underrate it.
+        followed = [feature, flows.levels.shape[1] - 1]
+        closer = LevelSets(self._flows(usual, params, followed)[0], found.are_shares)
+        return found.with_closer_look(closer.regions(_LONGEST_STAY, followed))
+
+    def _weighed(self, level_sets: LevelSets, usual: State, far: State, params: PyTree) -> Regions:
         found = level_sets.regions(_LONGEST_STAY)
         if self._discount:
             return found
@@ -91,13 +103,17 @@ class Scout:
         goal = self._goal
         return state if goal is None else select(goal(state, params), self._origin, state)
 
-    def _flows(self, usual: State, params: PyTree) -> tuple[Flows, State]:
-        """And some of the last walkers."""
+    def _flows(
+        self, usual: State, params: PyTree, followed: list[int] | None = None
+    ) -> tuple[Flows, State]:
+        """And some of the last walkers. By default all features are followed."""
         states = jax.tree.map(lambda x: x[np.arange(_WALKERS) % len(x)], usual)
         points = np.asarray(flatten(states, 1), float)
         rates = np.asarray(at_each_state(self._rates, states, params))
         spread = points.mean(axis=0).round(), np.maximum(points.std(axis=0) / 2, 1)
-        setting = _Setting(params, *spread, *residual_units(rates[:, 0], rates[:, 1]))
+        features = np.arange(points.shape[1] + 2)
+        is_followed = np.isin(features, features if followed is None else followed)
+        setting = _Setting(params, *spread, *residual_units(rates[:, 0], rates[:, 1]), is_followed)
         self._traced = self._traced or (
             trace(self._fork, np.uint64(0), self._origin, setting),
             trace(self._described, self._origin, setting),
@@ -148,10 +164,22 @@ class Scout:
         and one for the controlled reward."""
         offsets = (jnp.asarray(flatten(state)) - setting.centre) / setting.width
         reward = self._rates.verbatim(state, setting.params).sum(axis=0)
-        size = jnp.abs((reward - setting.usual) / setting.unit).max()
-        joint = jnp.array([(jnp.abs(offsets) >= 1).sum(), jnp.log2(1 + jnp.nan_to_num(size))])
+        size = jnp.nan_to_num(jnp.abs((reward - setting.usual) / setting.unit).max())
+        fine = jnp.where(setting.is_followed.all(), 0, jnp.minimum(2 * size, _FINE_LEVELS))
+        joint = jnp.array([(jnp.abs(offsets) >= 1).sum(), jnp.log2(1 + size) + fine])
         levels = jnp.append(offsets + LEVELS // 2, joint)
         return jnp.clip(levels, 0, LEVELS - 1).astype(jnp.float32)
+
+
+def _leading_to_riches(flows: Flows, level_sets: LevelSets) -> int | None:
+    """If some states earn far more than is usual, the feature whose rare levels hold most of it."""
+    features = range(flows.levels.shape[1] - 1)  # without the reward's own
+    usual, unit = residual_units(flows.reward[:_WALKERS], 0 * flows.control[:_WALKERS])
+    is_rich = np.abs(flows.reward - usual).max(axis=0) > _RICH * unit
+    if len(features) <= 2 or not is_rich.any():
+        return None
+    held = np.array([level_sets.regions(_LONGEST_STAY, [x]).missed(_RUNS[0]) for x in features])
+    return int((held / (held.max(axis=0) + 1e-300))[:, is_rich].sum(axis=1).argmax())
 
 
 def _two_events(chances: Array, word: Array) -> tuple[Array, Array]:
@@ -190,7 +218,9 @@ def _walk(
         children, levels = jax.tree.map(in_one_row, (forks.children, forks.levels))
         shares = (weights[:, None] * forks.chances).ravel()
         chosen, weights = _merged(
-            shares, levels.astype(int), streams.uniform(streams.side_stream(words, 1))
+            shares,
+            levels.astype(int) * setting.is_followed,
+            streams.uniform(streams.side_stream(words, 1)),
         )
         return (jax.tree.map(lambda leaf: leaf[chosen], children), weights), forks
 

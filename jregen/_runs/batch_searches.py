@@ -5,7 +5,7 @@ values are searched at first, and then the neighbours of any that looks amiss.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .pool import Pool
 
 MOST_SEARCHED = 32  # values, up to which all are
 _MOST_FOLLOWED = 128  # further searches, for each path
+_MOST_AXES = 4
 _JUMP = 3  # between the standard errors of neighbours, where one saw what the other did not
 
 
@@ -37,17 +38,23 @@ def search_near_doubts(pools: Iterable[Pool]) -> None:
     placed = [(x.mover, x) for x in pools if x.cycles and x.mover and is_searchable(x.mover.chain)]
     if all(pool.is_searched for _, pool in placed):
         return
-    pairs = list(itertools.pairwise(sorted(placed, key=lambda x: _place(x[0]))))
-    waiting = {pool for _, pool in placed if not pool.is_searched}
-    enough = max(len(waiting) - _MOST_FOLLOWED, 0)
-    for order in (pairs[::-1], pairs):  # so that a finding spreads either way
-        for (low, lower), (high, higher) in order:
-            # Where a param falls, a row of a grid has ended.
-            are_near = bool((flatten(low.params) <= flatten(high.params)).all())
-            for pool, other in ((lower, higher), (higher, lower)):
-                if len(waiting) > enough and pool in waiting and _is_suspect(pool, other, are_near):
-                    waiting.remove(pool)
-                    pool.search()
+    points = np.array([_place(mover) for mover, _ in placed])
+    pairs = [(placed[i][1], placed[j][1], are_near) for i, j, are_near in _neighbours(points)]
+    for _ in range(_MOST_FOLLOWED):
+        suspects = (pair[0] for pair in pairs if not pair[0].is_searched and _is_suspect(*pair))
+        if (pool := next(suspects, None)) is None:
+            return
+        pool.search()
+
+
+def _neighbours(points: np.ndarray) -> Iterator[tuple[int, int, bool]]:
+    """Rows that follow each other along an axis of a grid, both ways round, and whether they are
+    near: where a param falls, a line of the grid has ended."""
+    points = points[:, np.ptp(points, axis=0) > 0]
+    for axis in range(min(points.shape[1], _MOST_AXES)):
+        for low, high in itertools.pairwise(np.lexsort(np.roll(points.T, -axis, axis=0))):
+            are_near = bool((points[low] <= points[high]).all())
+            yield from ((low, high, are_near), (high, low, are_near))
 
 
 def _is_suspect(pool: Pool, neighbour: Pool, are_near: bool) -> bool:

@@ -124,16 +124,15 @@ def _rare_states(
     estimator: Estimator, drafts: dict[Estimator, Draft], mover: Mover | None, steps: float
 ) -> list[str]:
     regions = estimator.regions(mover) if estimator.regions else None
-    if regions and (found := _missed_regions(drafts[estimator], regions, steps)):
-        return found
+    found = _missed_regions(drafts[estimator], regions, steps) if regions else []
     mean = estimator.witness
     if not (mean and mean.regions and (regions := mean.regions(mover))):
-        return []
+        return found
     if _missed_regions(drafts[mean], regions, steps):
-        return [checks.RARE_STATES]
+        return [*found, checks.RARE_STATES]
     if estimator.is_variance and _misses_variance(drafts[estimator], drafts[mean], regions, steps):
         return [checks.RARE_SQUARES]
-    return []
+    return found
 
 
 def _misses_variance(variance: Draft, mean: Draft, regions: Regions, steps: float) -> bool:
@@ -147,15 +146,21 @@ def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:
     shift = regions.missed(steps)
     stderr = np.median(draft.stderr.reshape(-1, shift.size), axis=0)
     unit = np.median(np.abs(draft.value)) if regions.are_shares else 1
-    is_missed = (shift * unit > stderr) & (stderr > 0)
+    # An entry that never varied is reported as such, unless others of one question did vary.
+    is_judged = (stderr > 0) | (stderr.any() and not draft.is_entrywise)
+    value = np.median(np.abs(draft.value).reshape(-1, shift.size), axis=0)
+    with np.errstate(all="ignore"):
+        error = np.where(stderr > 0, stderr, 1e-9 * value) / unit
+        is_missed = (regions.feared(steps, error) > error) & is_judged
     if not is_missed.any():
         return []
     where = "" if draft.structure is None else f"In {draft.structure.describe(is_missed)}: "
     most = shift[is_missed].max()
     size = f"{float(f'{100 * most:.0e}'):g}%" if regions.are_shares else f"{most:.0e}"
+    remark = "or many times that" if regions.are_rough else "which is more than its standard error"
     return [
         f"{where}The rates lead to states that are too rare for this run, yet may move the value "
-        f"by perhaps {size}, which is more than its standard error. " + draft.method.for_rare_states
+        f"by perhaps {size}, {remark}. {draft.method.for_rare_states}"
     ]
 
 

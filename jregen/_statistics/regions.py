@@ -15,6 +15,8 @@ _MARGIN = 3  # the noise kept over theirs, so that to miss them costs under a st
 _SLOW = 1e-4  # the share of a level's moves that leave it
 _WELL_SAMPLED = 200  # states in a level; if none leads back, it is a trap
 _SURELY_SEEN = 5  # entries due in a run
+_RICH_ENTRY = 10  # standard errors that one entry would add; an ordinary tail's adds under one
+_UNDERRATED = 30  # times; see experiments/rare_states.py
 
 
 class Flows(NamedTuple):
@@ -36,9 +38,14 @@ class Regions(NamedTuple):
     reward: Float64[np.ndarray, "regions entries"]
     control: Float64[np.ndarray, "regions entries"]
     are_shares: bool = False  # they are then parts of the value, and not in its units
+    are_rough: bool = False  # rich ones may be underrated many times
 
     def scaled(self, factor: float) -> "Regions":
         return self._replace(reward=factor * self.reward, control=factor * self.control)
+
+    def with_closer_look(self, other: "Regions") -> "Regions":
+        frequency, reward, control = map(np.concatenate, zip(self[:3], other[:3], strict=True))
+        return Regions(frequency, reward, control, self.are_shares, are_rough=True)
 
     def noise(self) -> np.ndarray:
         """The standard error times the root of the steps, below which rare ones would mislead."""
@@ -50,6 +57,12 @@ class Regions(NamedTuple):
         """How far a run of that many steps may be off, for a region that it never entered."""
         is_missed = self.frequency * steps < _SURELY_SEEN
         return np.abs(self.reward + self.control)[is_missed].max(axis=0, initial=0)
+
+    def feared(self, steps: float, stderr: np.ndarray) -> np.ndarray:
+        """As `missed`, but allowing for their roughness."""
+        due, shift = steps * self.frequency[:, None], np.abs(self.reward + self.control)
+        is_rich = self.are_rough & (shift > _RICH_ENTRY * stderr * due)
+        return (shift * np.where(is_rich, _UNDERRATED, 1) * (due < _SURELY_SEEN)).max(0, initial=0)
 
     def missed_variance(self, steps: float) -> np.ndarray:
         """The least that such a region adds to the variance of the mean, times the steps."""
@@ -92,10 +105,12 @@ class LevelSets:
         earned, self._as_shares = flows.time[:, None] * rates, as_shares
         self._features = [_lumped(flows, earned, x) for x in range(flows.levels.shape[1])]
 
-    def regions(self, longest_stay: float | None = None) -> Regions:
+    def regions(
+        self, longest_stay: float | None = None, features: list[int] | None = None
+    ) -> Regions:
         """Given a `longest_stay` in moves, the flows have not settled, and are balanced first."""
         found = []
-        for lumped in self._features:
+        for lumped in [self._features[x] for x in features] if features else self._features:
             factors = np.ones(LEVELS) if longest_stay is None else _balancing(lumped, longest_stay)
             added = factors[:, None] * lumped.earned / (factors @ lumped.time)
             between = factors[:, None] * lumped.between

@@ -10,6 +10,7 @@ import pytest
 from helpers import agrees
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import jregen as jg
 from jregen._cycles import controls, matrix_controls, scout
@@ -399,3 +400,54 @@ def test_an_accident_that_leaves_the_mean_alone_may_move_its_variance(form):
     assert not jg.estimate(chain, jg.Mean(cost, jg.Standard()), key=0, steps=1e6).warnings
     with pytest.warns(jg.ReliabilityWarning, match="far more to this variance"):
         jg.estimate(chain, variance, key=0, steps=1e6)
+
+
+@pytest.mark.slow
+def test_a_gradient_entry_that_only_rare_states_feed_is_not_taken_for_zero():
+    rates = lambda n, p: jnp.array([p["load"] * (n < 25), n > 0])
+    queue = jg.from_rates(rates, [1, -1], 0, params={"load": 0.4, "fine": 0.0, "rent": 1.0})
+    cost = lambda n, p: n + p["rent"] + p["fine"] * 1e8 * (n >= 20)  # 1e8 * 0.4**20 = 1.1
+    with pytest.warns(jg.ReliabilityWarning, match=r"In entry \['fine'\]: .* perhaps 1e\+00"):
+        jg.estimate(queue, jg.Gradient(cost), key=0, steps=1e6)
+
+
+@pytest.mark.slow
+def test_a_warning_of_one_gradient_entry_hides_none_of_the_others():
+    rates = lambda p: jnp.eye(26, k=1) * p["load"] + jnp.eye(26, k=-1)
+    queue = jg.ctmc(rates, params={"load": 0.4, "price": 1.0})
+    cost = jg.Gradient(lambda n, p: p["price"] * (n + 1e8 * (n >= 20)))
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(queue, cost, key=0, steps=1e6)
+    assert [str(x.message).startswith("In entry ['price']") for x in caught] == [True, False]
+
+
+@pytest.mark.slow
+def test_a_fine_on_one_of_many_coordinates_is_weighed_by_a_closer_look(monkeypatch):
+    means = np.array([2.4, 4, 4, 4, 4, 4])  # of independent Poisson counts
+    rates = lambda x: jnp.concatenate([means, x]) * np.tile([0.5, *[1.5] * 5], 2)
+    changes = np.vstack([np.eye(6, dtype=int), -np.eye(6, dtype=int)])
+    fine = 1 / stats.poisson.sf(15, 2.4)  # it adds 1
+    cost = jg.Mean(lambda x: x[0] + fine * (x[0] >= 16), jg.Standard())
+
+    def quoted(seed):
+        monkeypatch.setattr(scout, "_SEED", seed)
+        with warnings.catch_warnings(action="ignore"):
+            result = jg.estimate(jg.from_rates(rates, changes, [0] * 6), cost, key=0, steps=1e6)
+        return float((re.findall(r"perhaps (\S+),", " ".join(result.warnings)) or [0])[0])
+
+    assert min(map(quoted, range(8))) >= 1 / 10
+    monkeypatch.setattr(scout, "_RICH", np.inf)
+    assert min(map(quoted, range(8))) < 1 / 10
+
+
+def test_roughness_raises_the_fear_of_a_rich_region_alone():
+    added = np.array([[1e-3], [1e-4]])  # an entry adds 0.001 and 100, in a million steps
+    regions = Regions(np.array([1e-6, 1e-12]), added, 0 * added)
+    assert regions.feared(1e6, np.array([0.002])) == regions.missed(1e6) == 1e-3
+    assert regions._replace(are_rough=True).feared(1e6, np.array([0.002])) == pytest.approx(3e-3)
+
+
+def test_a_grid_s_values_are_neighbours_along_each_axis():
+    points = np.array([[row, 7, column] for row in range(2) for column in range(3)])
+    near = {(i, j) for i, j, are_near in batch_searches._neighbours(points) if are_near and i < j}
+    assert near == {(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)}

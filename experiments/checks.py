@@ -151,7 +151,8 @@ def cost(pairs=5):
     """A warm default call on a fresh chain, over the same call with every check taken out."""
     removed = {
         "jregen._runs.review._are_correlated": lambda *_: False,
-        "jregen._runs.review._is_heavy_tailed": lambda *_: False,
+        "jregen._runs.review._can_judge_tail": lambda *_: False,
+        "jregen._runs.audit._needs_audit": lambda *_: False,
         "jregen._cycles.traps.in_finite_chain": lambda *_: None,
         "jregen._chains.pilot._absence": lambda *_: None,
         "jregen._chains.pilot._one_way_moves": lambda _: np.zeros(1),

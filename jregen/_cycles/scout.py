@@ -1,8 +1,4 @@
-"""Weighted walkers that follow a chain of events into regions that a run may never see.
-
-This is a weighted ensemble. At each jump a walker forks in two, and one child takes any possible
-event. The children are then merged so that rare levels keep as many as common ones.
-"""
+"""Follow a chain of events with weighted walkers, into regions that a run may never see."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,10 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._chains.events import pick
 from .._chains.rates import RateChain
 from .._chains.step import cast_like
 from .._chains.structures import flatten
@@ -28,26 +22,14 @@ from .rare_stays import at_each_state
 from .second_mode import second_mode
 from .step_functions import same
 from .steps import StepCycles
+from .walkers import WALKERS, Fork, two_events, walk
 
-_WALKERS, _SNAPSHOTS = 256, 128
-_BETWEEN = 7  # jumps; odd, since many chains have the period 2
-_NEGLIGIBLE = 1e-15  # a level of less weight is not worth a walker
 _RICH = 1000  # usual spreads of the reward
 _FINE_LEVELS = 32  # of the reward, in half spreads, where few features are followed
-_RARE_EVENT = 0.1  # its chance, over that of an even choice
 _LONGEST_STAY = 1e6  # jumps, in any level but that of a slow switch
 _DEEPEST_STAY = 1e12  # where lanes are seen to be held
 _RUNS = 1e5, 1e7, 1e9  # steps, of the runs for which the two are compared
 _SEED = streams.branch("scout")
-
-_Walkers = tuple[State, Array]  # and their weights
-
-
-class _Fork(NamedTuple):
-    children: State
-    chances: Array
-    levels: Array  # of the children
-    steps: Array  # that the stay takes, with those that change nothing
 
 
 class _Setting(NamedTuple):
@@ -107,7 +89,7 @@ class Scout:
         self, usual: State, params: PyTree, followed: list[int] | None = None
     ) -> tuple[Flows, State]:
         """And some of the last walkers. By default all features are followed."""
-        states = jax.tree.map(lambda x: x[np.arange(_WALKERS) % len(x)], usual)
+        states = jax.tree.map(lambda x: x[np.arange(WALKERS) % len(x)], usual)
         points = np.asarray(flatten(states, 1), float)
         rates = np.asarray(at_each_state(self._rates, states, params))
         spread = points.mean(axis=0).round(), np.maximum(points.std(axis=0) / 2, 1)
@@ -118,8 +100,8 @@ class Scout:
             trace(self._fork, np.uint64(0), self._origin, setting),
             trace(self._described, self._origin, setting),
         )
-        (last, _), walked = _walk(
-            *self._traced, states, streams.lane_seeds(_SEED, 0, _WALKERS), setting
+        (last, _), walked = walk(
+            *self._traced, states, streams.lane_seeds(_SEED, 0, WALKERS), setting
         )
         flat = jax.tree.map(lambda x: np.reshape(np.asarray(x), (-1, *x.shape[2:])), walked)
         weight, chances, after, steps, (before, holding, rates) = flat
@@ -137,7 +119,7 @@ class Scout:
         )
         return flows, jax.tree.map(lambda leaf: np.asarray(leaf)[::4], last)
 
-    def _fork(self, word: Array, state: State, setting: _Setting) -> _Fork:
+    def _fork(self, word: Array, state: State, setting: _Setting) -> Fork:
         events, params = self._chain.events, setting.params
         after = cast_like(events.successors(state, params), state)
         after = jax.vmap(self._restarted, (0, None))(after, params)
@@ -150,10 +132,10 @@ class Scout:
             rates = jnp.append(rates, self._discount * unit)
         leaving = jnp.where(is_sound & ~same(state, after), rates, 0)
         moves = leaving.sum() > 0
-        taken, chances = _two_events(jnp.where(moves, leaving / leaving.sum(), 0), word)
+        taken, chances = two_events(jnp.where(moves, leaving / leaving.sum(), 0), word)
         children = jax.tree.map(lambda leaf: leaf[taken], after)
         levels = jax.vmap(self._levels, (0, None))(children, setting)
-        return _Fork(children, chances, levels, jnp.where(moves, rates.sum() / leaving.sum(), 0))
+        return Fork(children, chances, levels, jnp.where(moves, rates.sum() / leaving.sum(), 0))
 
     def _described(self, state: State, setting: _Setting) -> tuple[Array, Array, Array]:
         holding = 1 / self._chain.frequencies(state, setting.params).sum()
@@ -174,7 +156,7 @@ class Scout:
 def _leading_to_riches(flows: Flows, level_sets: LevelSets) -> int | None:
     """If some states earn far more than is usual, the feature whose rare levels hold most of it."""
     features = range(flows.levels.shape[1] - 1)  # without the reward's own
-    usual, unit = residual_units(flows.reward[:_WALKERS], 0 * flows.control[:_WALKERS])
+    usual, unit = residual_units(flows.reward[:WALKERS], 0 * flows.control[:WALKERS])
     is_rich = np.abs(flows.reward - usual).max(axis=0) > _RICH * unit
     if len(features) <= 2 or not is_rich.any():
         return None
@@ -182,75 +164,5 @@ def _leading_to_riches(flows: Flows, level_sets: LevelSets) -> int | None:
     return int((held / (held.max(axis=0) + 1e-300))[:, is_rich].sum(axis=1).argmax())
 
 
-def _two_events(chances: Array, word: Array) -> tuple[Array, Array]:
-    """One of any chance and one by its chance, with shares that add to 1 and have no bias.
-
-    The second would seldom be a rare event, so the first carries that whole chance when it is one.
-    """
-    is_possible = chances > 0
-    is_common = chances * is_possible.sum() > _RARE_EVENT
-    first = pick(is_possible * 1.0, word)[0]
-    others = jnp.where(jnp.arange(chances.size) == first, 0, chances)
-    others = jnp.where(is_common | ~(others * is_common).any(), others, 0)
-    second, rest = pick(others, streams.word_at(word, 1))
-    # Beside a sole common event, the second is a rare one, and carries a part.
-    boosted = chances[first] * (is_possible.sum() - (is_common.sum() == 1))
-    shares = jnp.where(
-        is_common[first],
-        jnp.array([chances[first], rest]) / (chances[first] + rest),
-        jnp.array([boosted, 1 - boosted]) * is_possible.any(),
-    )
-    return jnp.array([first, jnp.where(rest > 0, second, first)]), shares
-
-
 def scouted(cycles: StepCycles, rates_of: Callable[[State, PyTree], Array]) -> Regions:
     return Scout(cycles, rates_of).regions(cycles.sample.state, cycles.mover.params)
-
-
-@jax.jit
-def _walk(
-    fork: Traced, described: Traced, states: State, seeds: Array, setting: _Setting
-) -> tuple[_Walkers, tuple[Array, ...]]:
-    def jump(walkers: _Walkers, words: Array) -> tuple[_Walkers, _Fork]:
-        states, weights = walkers
-        forks = jax.vmap(fork, (0, 0, None))(words, states, setting)
-        in_one_row = lambda leaf: lax.collapse(leaf, 0, 2)
-        children, levels = jax.tree.map(in_one_row, (forks.children, forks.levels))
-        shares = (weights[:, None] * forks.chances).ravel()
-        chosen, weights = _merged(
-            shares,
-            levels.astype(int) * setting.is_followed,
-            streams.uniform(streams.side_stream(words, 1)),
-        )
-        return (jax.tree.map(lambda leaf: leaf[chosen], children), weights), forks
-
-    def stretch(walkers: _Walkers, number: Array) -> tuple[_Walkers, tuple[Array, ...]]:
-        words = streams.bits(seeds, jnp.full(seeds.shape, number), _BETWEEN)
-        following, forks = lax.scan(jump, walkers, words)
-        first = forks.chances[0], forks.levels[0], forks.steps[0]
-        return following, (walkers[1], *first, jax.vmap(described, (0, None))(walkers[0], setting))
-
-    start = states, jnp.full(_WALKERS, 1 / _WALKERS)
-    return lax.scan(stretch, start, jnp.arange(_SNAPSHOTS))
-
-
-def _merged(weights: Array, levels: Array, uniforms: Array) -> tuple[Array, Array]:
-    """Survivors and their weights. Neighbours in rarity merge, which keeps a level's weight."""
-    features = np.arange(levels.shape[1])
-    by_level = jnp.zeros((features.size, LEVELS)).at[features, levels].add(weights[:, None])
-    rarity = by_level[features, levels].min(axis=1)
-    order = _ascending(rarity)  # the lightest first, or the sums would lose them
-    claims, totals = (
-        jnp.append(0, jnp.cumsum(x[order])) for x in (weights / (rarity + _NEGLIGIBLE), weights)
-    )
-    borders = jnp.interp(jnp.linspace(0, claims[-1], _WALKERS + 1), claims, totals)
-    merged = jnp.maximum(jnp.diff(borders), 0)
-    return order[jnp.searchsorted(totals[1:-1], borders[:-1] + uniforms * merged)], merged
-
-
-def _ascending(weights: Array) -> Array:
-    """`argsort` of numbers that are not negative, but for their last bits, which hold the index:
-    a CPU sorts one array of integers five times as fast."""
-    index_bits = 2 ** (weights.size - 1).bit_length() - 1
-    keys = lax.bitcast_convert_type(weights, jnp.int64) & ~index_bits | np.arange(weights.size)
-    return lax.sort(keys, is_stable=False) & index_bits

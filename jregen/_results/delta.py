@@ -110,6 +110,26 @@ def carry(
     return Carried(restore(result), restore(error), restore(rows), warnings, keeps_axis)
 
 
+def with_unseen(
+    found: Carried, function: Callable[[PyTree], PyTree], value: PyTree, unseen: PyTree
+) -> tuple[Carried, PyTree]:
+    """Carry what missed rare states add. It may hide in each error bar, but not in a gap's."""
+    if unseen is None:
+        return found, None
+    with own_settings():
+        flat, structure = flat_function(function, Structure.of(value))
+        shift = np.asarray(_slope_at(flat, np.asarray(flatten(value)))(flatten(unseen)))
+    is_missed = np.abs(shift) > flatten(found.stderr) + 1e-9 * np.abs(flatten(found.value))
+    if not is_missed.any():
+        return found, structure.restore(shift)
+    message = (
+        "The rates lead to states that are too rare for this run, yet may move the function by "
+        f"perhaps {np.abs(shift[is_missed]).max():.0e}, which is more than its standard error. Run "
+        "far longer, or use exact."
+    )
+    return found._replace(warnings=[*found.warnings, message]), None
+
+
 def _plain(leaf: np.ndarray) -> np.ndarray | float:
     return np.array(leaf) if leaf.ndim else float(leaf)
 

@@ -39,6 +39,7 @@ class Draft(NamedTuple):
     faults: tuple[str, ...] = ()  # what the checks found, which a longer run will not cure
     doubts: tuple[str, ...] = ()  # and what it may
     unfinished: np.ndarray | bool = False  # most of a replication lay in a cycle that never ended
+    unseen: np.ndarray | None = None  # what rare states would add, where that is no doubt yet
 
     @property
     def by_entry(self) -> "Draft":
@@ -111,6 +112,7 @@ def combine(terms: Sequence[Draft]) -> Draft:
             faults=tuple(dict.fromkeys(reward.faults + chance.faults)),
             doubts=tuple(dict.fromkeys(reward.doubts + chance.doubts)),
             unfinished=False,
+            unseen=None,
             deviations=_ratio_deviations(reward, chance),
         )
 

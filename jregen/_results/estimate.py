@@ -61,6 +61,7 @@ class Estimate:
     _deviations: PyTree = field(default=None, kw_only=True)
     _levels: np.ndarray | None = field(default=None, kw_only=True)  # of a quantile's entries
     _saved: object = field(default=None, kw_only=True)  # what `resume` goes on from
+    _unseen: PyTree = field(default=None, kw_only=True)  # what missed rare states add to `value`
 
     @property
     def _runs(self) -> int:
@@ -91,6 +92,7 @@ class Estimate:
         if it bends too much across the error bar for its slope to be trusted.
         """
         found = delta.carry(function, self.value, self.stderr, self._joint(), self._runs, self.over)
+        found, unseen = delta.with_unseen(found, function, self.value, self._unseen)
         for message in found.warnings:
             warn(message, ReliabilityWarning)
         is_merged = self.over is not None and not found.keeps_axis
@@ -109,6 +111,7 @@ class Estimate:
             self.columns,
             over=None if is_merged else self.over,
             _deviations=found.deviations,
+            _unseen=unseen,
         )
 
     def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> "IntoDataFrame":

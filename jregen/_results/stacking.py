@@ -32,6 +32,7 @@ def stacked(results: list[Estimate | StepLimitError], variants: Variants) -> Est
         for message in result.warnings:
             places[message].append(place)
     stack = lambda trees, axis=0: jax.tree.map(lambda *x: np.stack(x, axis), *trees)
+    unseen = [filled(0.0) if x._unseen is None else x._unseen for x in each]
     starts = [result.start for result in sound]
     return Estimate(
         stack([result.value for result in each]),
@@ -46,4 +47,5 @@ def stacked(results: list[Estimate | StepLimitError], variants: Variants) -> Est
         over=variants.over,
         _deviations=stack(deviations, 1),
         _levels=sound[0]._levels,
+        _unseen=stack(unseen) if any(x._unseen is not None for x in sound) else None,
     )

@@ -29,7 +29,7 @@ from .intervals import check_level
         "_deviations",
     ],
     meta_fields=["method"],
-    drop_fields=["warnings", "start", "columns", "over", "_levels", "_saved"],
+    drop_fields=["warnings", "start", "columns", "over", "_levels", "_saved", "_unseen"],
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class TracedEstimate(Estimate):

@@ -11,14 +11,13 @@ from .._measures.measure import Measure
 from .._results import checks
 from .._results.draft import FEW, Draft
 from .._statistics.evaluation import INFLUENCE, SQUARES, Evaluation
-from .._statistics.regions import Regions
 from .._tallies.columns import REWARD, SCORE, TIME, Table
 from .._types import Numbers
 from .paths import SamplePath
+from .rare_states import missed_states, unseen_shift
 
 _MUCH_DROPPED = 0.1  # of a record; less cannot move a mean far
 _GROUPS = 1024  # as many as `estimate` keeps, for which the test of the tail is tuned
-_TAIL_ERRORS = 5  # standard errors; the far tail of a healthy variance holds one or two
 _FEW_SEARCHED = " Not all values of over were searched, and others may share this."
 
 
@@ -58,7 +57,7 @@ def reviewed_drafts(
                 draft, influences[by_group > 0], path.cycles.independent(by_group.sum()), degree
             )
         run = float(np.median(steps)), longest, float(np.median(draft.carriers))
-        found = _rare_states(estimator, drafts, mover, run[0])
+        found = missed_states(estimator, drafts, mover, run[0])
         if not draft.is_constant.all():
             if unseen := path.cycles.unseen(*run):
                 doubts.append(unseen)
@@ -66,7 +65,8 @@ def reviewed_drafts(
                 found.insert(0, unseen)
         is_one_of_few = mover is not None and mover.stands_for_others
         doubts += [message + _FEW_SEARCHED * is_one_of_few for message in found]
-        drafts[estimator] = draft._replace(faults=tuple(faults), doubts=tuple(doubts))
+        shift = None if found else unseen_shift(estimator, draft, mover, run[0])
+        drafts[estimator] = draft._replace(faults=tuple(faults), doubts=tuple(doubts), unseen=shift)
     witnesses = [estimator.witness for estimator in drafts]
     return {estimator: draft for estimator, draft in drafts.items() if estimator not in witnesses}
 
@@ -118,50 +118,6 @@ def _heavy_tails(draft: Draft, influences: np.ndarray, cycles: float, degree: in
     if draft.method.for_heavy_tail:
         return [draft.method.for_heavy_tail]
     return [checks.HEAVY_BATCHES if draft.method.takes_batches else checks.HEAVY_TAIL]
-
-
-def _rare_states(
-    estimator: Estimator, drafts: dict[Estimator, Draft], mover: Mover | None, steps: float
-) -> list[str]:
-    regions = estimator.regions(mover) if estimator.regions else None
-    found = _missed_regions(drafts[estimator], regions, steps) if regions else []
-    mean = estimator.witness
-    if not (mean and mean.regions and (regions := mean.regions(mover))):
-        return found
-    if _missed_regions(drafts[mean], regions, steps):
-        return [*found, checks.RARE_STATES]
-    if estimator.is_variance and _misses_variance(drafts[estimator], drafts[mean], regions, steps):
-        return [checks.RARE_SQUARES]
-    return found
-
-
-def _misses_variance(variance: Draft, mean: Draft, regions: Regions, steps: float) -> bool:
-    """The regions are those of the `mean`. The two differ in units, so shares are compared."""
-    error = np.median(variance.stderr) / max(np.median(variance.value), 1e-300)
-    seen = np.median(mean.stderr) ** 2 * steps
-    return bool(regions.missed_variance(steps).max() > _TAIL_ERRORS * error * seen > 0)
-
-
-def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:
-    shift = regions.missed(steps)
-    stderr = np.median(draft.stderr.reshape(-1, shift.size), axis=0)
-    unit = np.median(np.abs(draft.value)) if regions.are_shares else 1
-    # An entry that never varied is reported as such, unless others of one question did vary.
-    is_judged = (stderr > 0) | (stderr.any() and not draft.is_entrywise)
-    value = np.median(np.abs(draft.value).reshape(-1, shift.size), axis=0)
-    with np.errstate(all="ignore"):
-        error = np.where(stderr > 0, stderr, 1e-9 * value) / unit
-        is_missed = (regions.feared(steps, error) > error) & is_judged
-    if not is_missed.any():
-        return []
-    where = "" if draft.structure is None else f"In {draft.structure.describe(is_missed)}: "
-    most = shift[is_missed].max()
-    size = f"{float(f'{100 * most:.0e}'):g}%" if regions.are_shares else f"{most:.0e}"
-    remark = "or many times that" if regions.are_rough else "which is more than its standard error"
-    return [
-        f"{where}The rates lead to states that are too rare for this run, yet may move the value "
-        f"by perhaps {size}, {remark}. {draft.method.for_rare_states}"
-    ]
 
 
 def review_record(

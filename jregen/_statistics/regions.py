@@ -15,7 +15,8 @@ _MARGIN = 3  # the noise kept over theirs, so that to miss them costs under a st
 _SLOW = 1e-4  # the share of a level's moves that leave it
 _WELL_SAMPLED = 200  # states in a level; if none leads back, it is a trap
 _SURELY_SEEN = 5  # entries due in a run
-_RICH_ENTRY = 10  # standard errors that one entry would add; an ordinary tail's adds under one
+# Standard errors that one entry would add; an ordinary tail's adds under one.
+_TELLING_ENTRY, _RICH_ENTRY = 2, 10
 _UNDERRATED = 30  # times; see experiments/rare_states.py
 
 
@@ -63,6 +64,13 @@ class Regions(NamedTuple):
         due, shift = steps * self.frequency[:, None], np.abs(self.reward + self.control)
         is_rich = self.are_rough & (shift > _RICH_ENTRY * stderr * due)
         return (shift * np.where(is_rich, _UNDERRATED, 1) * (due < _SURELY_SEEN)).max(0, initial=0)
+
+    def unseen(self, steps: float, stderr: np.ndarray) -> np.ndarray:
+        """The most that a missed region adds, with its sign, of those that one entry would show."""
+        due, shift = steps * self.frequency[:, None], self.reward + self.control
+        counts = (due < _SURELY_SEEN) & (np.abs(shift) > _TELLING_ENTRY * stderr * due)
+        most, least = (f(shift, axis=0, where=counts, initial=0) for f in (np.max, np.min))
+        return np.where(most > -least, most, least)
 
     def missed_variance(self, steps: float) -> np.ndarray:
         """The least that such a region adds to the variance of the mean, times the steps."""

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jregen as jg
-from jregen._cycles import controls, matrix_controls, scout
+from jregen._cycles import controls, matrix_controls, scout, walkers
 from jregen._jax import streams
 from jregen._runs import batch_searches
 from jregen._statistics.regions import Flows, LevelSets, Regions
@@ -185,7 +185,7 @@ def test_other_measures_are_judged_by_a_mean(kind):
 def test_walkers_are_sorted_by_weights_of_any_size(seed):
     weights = np.random.default_rng(seed).choice([0, 1e-300, 1e-15, 1.1e-15, 0.3, 1], 512)
     with jax.enable_x64(True):
-        order = scout._ascending(jnp.asarray(weights))
+        order = walkers._ascending(jnp.asarray(weights))
     assert order.tolist() == np.argsort(weights, kind="stable").tolist()
 
 
@@ -196,7 +196,7 @@ def test_walkers_are_sorted_by_weights_of_any_size(seed):
 def test_a_fork_gives_each_event_its_chance_however_rare(rates):
     chances, count = np.divide(rates, sum(rates)), 20_000
     with jax.enable_x64(True):
-        fork = jax.jit(jax.vmap(scout._two_events, (None, 0)))
+        fork = jax.jit(jax.vmap(walkers.two_events, (None, 0)))
         taken, shares = map(np.asarray, fork(chances, streams.lane_seeds(0, 0, count)))
     np.testing.assert_allclose(shares.sum(axis=1), 1)
     given = (np.eye(len(rates))[taken] * shares[..., None]).sum(axis=1)
@@ -248,8 +248,8 @@ def test_a_large_batch_is_searched_where_an_overflow_drops_out_of_sight(penalty,
     cost, loads = lambda n: n + penalty * (n == 30), np.linspace(0.05, 2, 40)
     laws = loads[:, None] ** np.arange(31)
     truth = laws @ cost(np.arange(31)) / laws.sum(axis=1)
-    walks, walk = [], scout._walk
-    monkeypatch.setattr(scout, "_walk", lambda *given: walks.append(1) or walk(*given))
+    walks, walk = [], scout.walk
+    monkeypatch.setattr(scout, "walk", lambda *given: walks.append(1) or walk(*given))
     chain = jg.from_rates(rates, [1, -1], 0, params=0.5)
     with warnings.catch_warnings(action="ignore"):
         result = jg.estimate(chain, jg.Mean(cost, jg.Standard()), key=0, steps=1e6, over=loads)

@@ -121,10 +121,15 @@ def gg1(interarrival: Sampler, service: Sampler) -> StepChain:
     return from_step(step, 0.0, regenerates=_is_zero, rewards={"wait": _itself})
 
 
-def _mm1_step(key: Array, wait: Array, params: Mapping[str, Array]) -> Array:
-    first, second = jax.random.split(key)
-    service = jax.random.exponential(first) / params["service"]
-    return jnp.maximum(wait + service - jax.random.exponential(second) / params["arrival"], 0.0)
+@dataclass(frozen=True, eq=False)
+class _MM1Step:
+    own: Mapping[str, float]  # for a caller that passes no params
+
+    def __call__(self, key: Array, wait: Array, params: Mapping[str, Array] | None = None) -> Array:
+        rates = self.own if params is None else params
+        first, second = jax.random.split(key)
+        service = jax.random.exponential(first) / rates["service"]
+        return jnp.maximum(wait + service - jax.random.exponential(second) / rates["arrival"], 0.0)
 
 
 def mm1_waiting(arrival: float, service: float = 1.0) -> StepChain:
@@ -147,7 +152,8 @@ def mm1_waiting(arrival: float, service: float = 1.0) -> StepChain:
         "service": positive_number("service", service),
     }
     _require_stable(arrival / service)
-    return from_step(_mm1_step, 0.0, regenerates=_is_zero, params=params, rewards={"wait": _itself})
+    step = _MM1Step(dict(params))
+    return from_step(step, 0.0, regenerates=_is_zero, params=params, rewards={"wait": _itself})
 
 
 class MG1State(NamedTuple):

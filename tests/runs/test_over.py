@@ -233,3 +233,8 @@ def test_a_named_value_keeps_the_digits_that_tell_it_apart():
     variants = Variants.of(0.5, [1 - 1e-7, 0.25, 0.25 + 1e-9, 1 / 3, 2])
     named = [variants.describe([place]).removeprefix("params = ") for place in range(5)]
     assert named == ["0.9999999", "0.25", "0.250000001", "0.333333", "2"]
+
+
+@pytest.mark.slow
+def test_the_waiting_queue_s_step_still_serves_without_params():
+    assert agrees(jg.estimate(jg.from_step(QUEUE.step, 0.0), jg.Mean(lambda x: x), key=0), 1)

@@ -118,7 +118,8 @@ def with_unseen(
         return found, None
     with own_settings():
         flat, structure = flat_function(function, Structure.of(value))
-        shift = np.asarray(_slope_at(flat, np.asarray(flatten(value)))(flatten(unseen)))
+        slope = _slope_at(flat, np.asarray(flatten(value)))
+        shift = np.asarray(jax.vmap(slope)(flatten(unseen, 1)))
     is_missed = np.abs(shift) > flatten(found.stderr) + 1e-9 * np.abs(flatten(found.value))
     if not is_missed.any():
         return found, structure.restore(shift)

@@ -61,7 +61,7 @@ class Estimate:
     _deviations: PyTree = field(default=None, kw_only=True)
     _levels: np.ndarray | None = field(default=None, kw_only=True)  # of a quantile's entries
     _saved: object = field(default=None, kw_only=True)  # what `resume` goes on from
-    _unseen: PyTree = field(default=None, kw_only=True)  # what missed rare states add to `value`
+    _unseen: PyTree = field(default=None, kw_only=True)  # rows of what missed states may add
 
     @property
     def _runs(self) -> int:

@@ -32,7 +32,8 @@ def stacked(results: list[Estimate | StepLimitError], variants: Variants) -> Est
         for message in result.warnings:
             places[message].append(place)
     stack = lambda trees, axis=0: jax.tree.map(lambda *x: np.stack(x, axis), *trees)
-    unseen = [filled(0.0) if x._unseen is None else x._unseen for x in each]
+    first_row = lambda rows: jax.tree.map(lambda leaf: leaf[:1], rows)
+    unseen = [filled(0.0, 1) if x._unseen is None else first_row(x._unseen) for x in each]
     starts = [result.start for result in sound]
     return Estimate(
         stack([result.value for result in each]),
@@ -47,5 +48,5 @@ def stacked(results: list[Estimate | StepLimitError], variants: Variants) -> Est
         over=variants.over,
         _deviations=stack(deviations, 1),
         _levels=sound[0]._levels,
-        _unseen=stack(unseen) if any(x._unseen is not None for x in sound) else None,
+        _unseen=stack(unseen, 1) if any(x._unseen is not None for x in sound) else None,
     )

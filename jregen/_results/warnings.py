@@ -100,7 +100,7 @@ def judged(
         np.asarray(draft.freedom, float)[()],
         _deviations=deviations,
         _levels=draft.levels,
-        _unseen=None if draft.unseen is None else restore(draft.unseen.reshape(value.shape)),
+        _unseen=None if draft.unseen is None else restore(draft.unseen.reshape(-1, *value.shape)),
     )
 
 

@@ -75,7 +75,7 @@ def _is_suspect(pool: Pool, neighbour: Pool, are_near: bool) -> bool:
     for own, other in zip(pool.drafts().values(), neighbour.drafts().values(), strict=True):
         jumps = are_near and np.any((other.stderr > _JUMP * own.stderr) & (own.stderr > 0))
         hides = other.unseen is not None and np.any(
-            abs(other.unseen) > _HIDDEN * other.stderr.ravel()
+            abs(other.unseen[0]) > _HIDDEN * other.stderr.ravel()
         )
         if not own.doubts and (other.doubts or jumps or hides):
             return True

@@ -8,6 +8,7 @@ from .._results import checks
 from .._results.draft import Draft
 from .._statistics.regions import Regions
 
+_MOST_KEPT = 4096  # numbers, with an estimate
 _TAIL_ERRORS = 5  # standard errors; the far tail of a healthy variance holds one or two
 
 
@@ -60,11 +61,17 @@ def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:
 def unseen_shift(
     estimator: Estimator, draft: Draft, mover: Mover | None, steps: float
 ) -> np.ndarray | None:
-    """What rare states add to one run's value, for `apply` to weigh."""
+    """Rows of what rare states add to one run's value, for `apply` to weigh.
+
+    The first has each entry's rich region, which alone can be compared between values of `over`.
+    Each further one is a single region, so any function of the entries can be judged by it.
+    """
     regions = estimator.regions(mover) if estimator.regions else None
     if regions is None or np.ndim(draft.cycles):
         return None
     unit = np.abs(draft.value).ravel() if regions.are_shares else 1
     with np.errstate(all="ignore"):
-        shift = unit * regions.unseen(steps, draft.stderr.ravel() / unit)
+        shift = unit * regions.unseen(steps, draft.stderr.ravel() / unit)[None]
+    if shift.size > 1:
+        shift = np.vstack([shift, regions.each_missed(steps, _MOST_KEPT // shift.size)])
     return shift if shift.any() else None

@@ -72,6 +72,12 @@ class Regions(NamedTuple):
         most, least = (f(shift, axis=0, where=counts, initial=0) for f in (np.max, np.min))
         return np.where(most > -least, most, least)
 
+    def each_missed(self, steps: float, most: int) -> np.ndarray:
+        """What that many of the missed regions add at most, the largest first."""
+        shift = (self.reward + self.control)[self.frequency * steps < _SURELY_SEEN]
+        sizes = np.abs(shift) / (np.abs(shift).max(axis=0, initial=0) + 1e-300)
+        return shift[np.argsort(-sizes.max(axis=1))[:most]]
+
     def missed_variance(self, steps: float) -> np.ndarray:
         """The least that such a region adds to the variance of the mean, times the steps."""
         is_missed = (self.frequency * steps < _SURELY_SEEN) & (self.frequency > 0)

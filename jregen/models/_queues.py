@@ -126,7 +126,9 @@ class _MM1Step:
     own: Mapping[str, float]  # for a caller that passes no params
 
     def __call__(self, key: Array, wait: Array, params: Mapping[str, Array] | None = None) -> Array:
-        rates = self.own if params is None else params
+        given = self.own if params is None else params
+        # `over` and `traceable` pass by the checks of `mm1_waiting`, but not by a NaN.
+        rates = {name: jnp.where(rate > 0, rate, np.nan) for name, rate in given.items()}
         first, second = jax.random.split(key)
         service = jax.random.exponential(first) / rates["service"]
         return jnp.maximum(wait + service - jax.random.exponential(second) / rates["arrival"], 0.0)

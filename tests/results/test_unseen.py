@@ -53,3 +53,11 @@ def test_each_corner_of_a_grid_is_searched():
     fail, mend = (x.ravel() for x in np.meshgrid(np.arange(1, 7) / 1e9, np.arange(1.0, 7)))
     with pytest.warns(jg.ReliabilityWarning, match="At fail = 6e-09, mend = 1: The rates lead"):
         jg.estimate(plant, cost, key=0, steps=1e6, over={"fail": fail, "mend": mend})
+
+
+@pytest.mark.parametrize("factor", [0.9999, 1])
+def test_a_fine_that_no_entry_would_show_counts_in_their_gap(factor):
+    costs = lambda n: jnp.array([n, factor * n + 1000 * (n >= 22)])  # the fine adds 0.00024
+    result = jg.estimate(QUEUE, jg.Mean(costs, jg.Standard()), key=0, steps=1e6)
+    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps 2e-04"):
+        result.apply(gap)

@@ -238,3 +238,9 @@ def test_a_named_value_keeps_the_digits_that_tell_it_apart():
 @pytest.mark.slow
 def test_the_waiting_queue_s_step_still_serves_without_params():
     assert agrees(jg.estimate(jg.from_step(QUEUE.step, 0.0), jg.Mean(lambda x: x), key=0), 1)
+
+
+@pytest.mark.slow
+def test_the_waiting_queue_refuses_negative_rates_in_a_batch():
+    with pytest.raises(ValueError, match="NaN"):
+        jg.estimate(QUEUE, WAIT, key=0, steps=1e5, over={"arrival": [0.5, -2], "service": [1, -1]})

@@ -156,9 +156,11 @@ class Scout:
 def _leading_to_riches(flows: Flows, level_sets: LevelSets) -> int | None:
     """If some states earn far more than is usual, the feature whose rare levels hold most of it."""
     features = range(flows.levels.shape[1] - 1)  # without the reward's own
+    if len(features) <= 2:  # one coordinate has the walkers to itself
+        return None
     usual, unit = residual_units(flows.reward[:WALKERS], 0 * flows.control[:WALKERS])
     is_rich = np.abs(flows.reward - usual).max(axis=0) > _RICH * unit
-    if len(features) <= 2 or not is_rich.any():
+    if not is_rich.any():
         return None
     held = np.array([level_sets.regions(_LONGEST_STAY, [x]).missed(_RUNS[0]) for x in features])
     return int((held / (held.max(axis=0) + 1e-300))[:, is_rich].sum(axis=1).argmax())

@@ -48,41 +48,49 @@ class Regions(NamedTuple):
         frequency, reward, control = map(np.concatenate, zip(self[:3], other[:3], strict=True))
         return Regions(frequency, reward, control, self.are_shares, are_rough=True)
 
+    @property
+    def _added(self) -> np.ndarray:
+        return self.reward + self.control
+
+    def _missed_in(self, steps: float) -> tuple[np.ndarray, np.ndarray]:
+        """Of the regions that such a run may never enter: frequencies, and what each adds."""
+        is_missed = self.frequency * steps < _SURELY_SEEN
+        return self.frequency[is_missed, None], self._added[is_missed]
+
     def noise(self) -> np.ndarray:
         """The standard error times the root of the steps, below which rare ones would mislead."""
         is_rare = self.frequency < _RARE
-        spread = np.abs(self.reward + self.control) / np.sqrt(self.frequency)[:, None]
+        spread = np.abs(self._added) / np.sqrt(self.frequency)[:, None]
         return _MARGIN * spread[is_rare].max(axis=0, initial=0)
 
     def missed(self, steps: float) -> np.ndarray:
         """How far a run of that many steps may be off, for a region that it never entered."""
-        is_missed = self.frequency * steps < _SURELY_SEEN
-        return np.abs(self.reward + self.control)[is_missed].max(axis=0, initial=0)
+        _, shift = self._missed_in(steps)
+        return np.abs(shift).max(axis=0, initial=0)
 
     def feared(self, steps: float, stderr: np.ndarray) -> np.ndarray:
         """As `missed`, but allowing for their roughness."""
-        due, shift = steps * self.frequency[:, None], np.abs(self.reward + self.control)
-        is_rich = self.are_rough & (shift > _RICH_ENTRY * stderr * due)
-        return (shift * np.where(is_rich, _UNDERRATED, 1) * (due < _SURELY_SEEN)).max(0, initial=0)
+        frequency, shift = self._missed_in(steps)
+        is_rich = self.are_rough & (np.abs(shift) > _RICH_ENTRY * stderr * steps * frequency)
+        return (np.abs(shift) * np.where(is_rich, _UNDERRATED, 1)).max(axis=0, initial=0)
 
     def unseen(self, steps: float, stderr: np.ndarray) -> np.ndarray:
         """The most that a missed region adds, with its sign, of those that one entry would show."""
-        due, shift = steps * self.frequency[:, None], self.reward + self.control
-        counts = (due < _SURELY_SEEN) & (np.abs(shift) > _TELLING_ENTRY * stderr * due)
+        frequency, shift = self._missed_in(steps)
+        counts = np.abs(shift) > _TELLING_ENTRY * stderr * steps * frequency
         most, least = (f(shift, axis=0, where=counts, initial=0) for f in (np.max, np.min))
         return np.where(most > -least, most, least)
 
     def each_missed(self, steps: float, most: int) -> np.ndarray:
         """What that many of the missed regions add at most, the largest first."""
-        shift = (self.reward + self.control)[self.frequency * steps < _SURELY_SEEN]
-        sizes = np.abs(shift) / (np.abs(shift).max(axis=0, initial=0) + 1e-300)
+        _, shift = self._missed_in(steps)
+        sizes = np.abs(shift) / (self.missed(steps) + 1e-300)
         return shift[np.argsort(-sizes.max(axis=1))[:most]]
 
     def missed_variance(self, steps: float) -> np.ndarray:
         """The least that such a region adds to the variance of the mean, times the steps."""
-        is_missed = (self.frequency * steps < _SURELY_SEEN) & (self.frequency > 0)
-        squares = (self.reward + self.control)[is_missed] ** 2 / self.frequency[is_missed, None]
-        return squares.max(axis=0, initial=0)
+        frequency, shift = self._missed_in(steps)
+        return (shift**2 / np.where(frequency > 0, frequency, np.inf)).max(axis=0, initial=0)
 
 
 def residual_units(reward: np.ndarray, control: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -379,8 +379,9 @@ def test_a_rare_state_in_which_only_the_reward_s_derivative_is_large(form):
 @pytest.mark.slow
 def test_a_derivative_that_is_the_same_in_rare_states_is_no_alarm():
     rates = lambda p: jnp.eye(30, k=1) * p["arrival"] + jnp.eye(30, k=-1)
-    queue = jg.ctmc(rates, params={"arrival": 0.5, "rent": 3.1})
-    result = jg.estimate(queue, jg.Gradient(lambda n, p: n + p["rent"]), key=0, steps=1e6)
+    queue = jg.ctmc(rates, params={"arrival": 0.5, "holding": 2.0, "rent": 3.1})
+    cost = lambda n, p: p["holding"] * n + p["rent"]  # the first slope singles out the rare states
+    result = jg.estimate(queue, jg.Gradient(cost), key=0, steps=1e6)
     assert not result.warnings and result.value["rent"] == pytest.approx(1)
 
 
@@ -451,3 +452,11 @@ def test_a_grid_s_values_are_neighbours_along_each_axis():
     points = np.array([[row, 7, column] for row in range(2) for column in range(3)])
     near = {(i, j) for i, j, are_near in batch_searches._neighbours(points) if are_near and i < j}
     assert near == {(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)}
+
+
+def test_a_rare_payment_adds_the_variance_of_its_coin():
+    chance, payment = 1e-9, 1e5
+    added = np.array([[chance * payment]])
+    regions = Regions(np.array([chance]), added, 0 * added)
+    assert regions.missed_variance(1e6) == pytest.approx(payment**2 * stats.bernoulli.var(chance))
+    assert regions.missed_variance(1e10) == 0

@@ -18,7 +18,7 @@ from .._types import PyTree
 
 _PROBES = 32  # normal draws around the value, at which the function is held against its slope
 _MOST_BEND = 0.3  # of a standard error; a ratio gets there when its denominator is known to 15%
-_ROUNDING = 1e-13
+_ROUNDING, _CANCELLED = 1e-13, 1e-9
 _FEW_CARRIERS = 3  # as for a measure
 
 _BENDS = (
@@ -27,8 +27,8 @@ _BENDS = (
 )
 _NOT_FINITE = "The function or its slope is not finite at this estimate, so it has no error bar."
 _NEVER_PARTED = (
-    "The runs that the function compares never differed, so it has no error bar. What sets them "
-    "apart may be too rare to have been seen. Run longer."
+    "What the function compares never differed, so it has no error bar. Unless it is constant by "
+    "construction, what moves it is too rare to have been seen. Run longer."
 )
 _THIN = (
     "A few cycles dominate the variance of the function, so the interval may be far too narrow. "
@@ -42,6 +42,7 @@ class Carried(NamedTuple):
     deviations: PyTree
     warnings: list[str]
     keeps_axis: bool  # each row of the result depends on that row of `over` alone
+    function: Callable[[Array], Array]  # from vector to vector
 
 
 def covariance(deviations: PyTree, stderr: np.ndarray | Array, runs: int) -> np.ndarray:
@@ -80,8 +81,10 @@ def carry(
     deviations: PyTree,
     runs: int,
     over: Mapping[str, np.ndarray] | None,
+    by_group: bool,
 ) -> Carried:
-    """With `runs`, the first axis of the value counts replications."""
+    """With `runs`, the first axis of the value counts replications. `by_group` tells whether the
+    rows of the deviations are independent parts of the run."""
     given, point = Structure.of(value, runs), np.asarray(flatten(value, runs))
     with own_settings():
         _check_indices(function, given)
@@ -90,45 +93,24 @@ def carry(
         restore = lambda x: jax.tree.map(_plain, structure.restore(np.asarray(x)))
         if deviations is None:
             result = each(flat)(point)
-            return Carried(restore(result), restore(np.full(result.shape, np.nan)), None, [], False)
+            unknown = np.full(result.shape, np.nan)
+            return Carried(restore(result), restore(unknown), None, [], False, flat)
         rows = np.moveaxis(np.asarray(flatten(deviations, 1 + runs)), 0, -2)
         is_unbounded = np.isinf(flatten(stderr, runs))
         found = jax.device_get(each(lambda *x: _linearise(flat, *x))(point, rows, is_unbounded))
         keeps_axis = over is not None and _keeps_axis(flat, point, given, structure)
-        never_parted = over is not None and _never_parted(flat, point, rows, given, found[2])
-    result, rows, error, is_unknown, is_bent = found
+        by_value = over is not None and _cancels_between_values(flat, point, rows, given, found[2])
+    result, rows, error, is_unknown, is_bent, by_entry = found
+    never_parted = (by_value | by_entry) & ~is_unknown
     is_broken = ~is_unknown & ~(np.isfinite(result) & np.isfinite(error))
     is_bent = is_bent & ~is_unknown & ~is_broken
     is_lost = is_unknown | is_broken | (is_bent & (error == 0)) | never_parted
-    is_thin = (
-        ~is_lost & (over is not None) & _has_few_carriers(rows) & (error > 1e-12 * abs(result))
-    )
+    is_thin = ~is_lost & by_group & _has_few_carriers(rows) & (error > 1e-12 * abs(result))
     doubts = {_BENDS: is_bent, _NOT_FINITE: is_broken, _NEVER_PARTED: never_parted, _THIN: is_thin}
     warnings = [text for text, applies in doubts.items() if np.any(applies)]
     rows = np.where(is_lost, np.nan, np.moveaxis(rows, -2, 0))
     error = np.where(is_lost, np.inf, error)
-    return Carried(restore(result), restore(error), restore(rows), warnings, keeps_axis)
-
-
-def with_unseen(
-    found: Carried, function: Callable[[PyTree], PyTree], value: PyTree, unseen: PyTree
-) -> tuple[Carried, PyTree]:
-    """Carry what missed rare states add. It may hide in each error bar, but not in a gap's."""
-    if unseen is None:
-        return found, None
-    with own_settings():
-        flat, structure = flat_function(function, Structure.of(value))
-        slope = _slope_at(flat, np.asarray(flatten(value)))
-        shift = np.asarray(jax.vmap(slope)(flatten(unseen, 1)))
-    is_missed = np.abs(shift) > flatten(found.stderr) + 1e-9 * np.abs(flatten(found.value))
-    if not is_missed.any():
-        return found, structure.restore(shift)
-    message = (
-        "The rates lead to states that are too rare for this run, yet may move the function by "
-        f"perhaps {np.abs(shift[is_missed]).max():.0e}, which is more than its standard error. Run "
-        "far longer, or use exact."
-    )
-    return found._replace(warnings=[*found.warnings, message]), None
+    return Carried(restore(result), restore(error), restore(rows), warnings, keeps_axis, flat)
 
 
 def _plain(leaf: np.ndarray) -> np.ndarray | float:
@@ -167,7 +149,13 @@ def _linearise(
     weights = random.normal(size=(_PROBES, len(rows)))
     bend = jax.vmap(function)(point + weights @ rows) - centre - weights @ carried
     is_bent = ~(jnp.sqrt((bend**2).mean(axis=0)) <= _MOST_BEND * error + rounding)
-    return result, carried, error, is_unknown, is_bent
+    # A sum of shares is exact. A gap between two entries that moved as one may not be.
+    weights = random.uniform(1, 2, point.shape)
+    spread = lambda rows: jnp.linalg.norm(jax.vmap(slope)(rows), axis=0)
+    cancels = lambda rows: spread(rows) < _CANCELLED * spread(rows * weights)
+    is_gap = cancels(jnp.abs(rows)) | cancels(point[None])
+    is_read = spread(rows * weights) > _CANCELLED * jnp.abs(rows).max()
+    return result, carried, error, is_unknown, is_bent, cancels(rows) & is_gap & is_read
 
 
 def _has_few_carriers(groups: np.ndarray) -> np.ndarray:
@@ -182,21 +170,20 @@ def _by_value(structure: Structure) -> np.ndarray:
     return np.concatenate([np.repeat(weights, math.prod(x[1:])) for x in structure.shapes])
 
 
-def _slope_at(function: Callable[[Array], Array], point: np.ndarray) -> Callable[..., Array]:
+def slope_at(function: Callable[[Array], Array], point: np.ndarray) -> Callable[..., Array]:
     return jax.linearize(function, np.where(np.isfinite(point), point, 1))[1]
 
 
-def _never_parted(
+def _cancels_between_values(
     function: Callable[[Array], Array],
     point: np.ndarray,
     rows: np.ndarray,
     given: Structure,
     error: np.ndarray,
 ) -> np.ndarray:
-    """Where errors cancel between values. Within one, as in a sum of shares, that is exact."""
-    uneven = jax.vmap(_slope_at(function, point))(np.nan_to_num(rows) * _by_value(given))
+    uneven = jax.vmap(slope_at(function, point))(np.nan_to_num(rows) * _by_value(given))
     size = np.linalg.norm(uneven, axis=0)
-    return (error < 1e-9 * size) & (size > 1e-9 * np.nanmax(np.abs(rows), initial=0))
+    return (error < _CANCELLED * size) & (size > _CANCELLED * np.nanmax(np.abs(rows), initial=0))
 
 
 def _keeps_axis(
@@ -204,6 +191,6 @@ def _keeps_axis(
 ) -> bool:
     if any(shape[:1] != given.shapes[0][:1] for shape in result.shapes):
         return False
-    slope, change = _slope_at(function, point), np.random.default_rng(1).normal(size=given.size)
+    slope, change = slope_at(function, point), np.random.default_rng(1).normal(size=given.size)
     weighed, expected = slope(change * _by_value(given)), slope(change) * _by_value(result)
     return np.allclose(weighed, expected, 1e-9, 0, equal_nan=True)

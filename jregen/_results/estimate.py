@@ -14,7 +14,7 @@ from .._chains.structures import flatten
 from .._errors import ReliabilityWarning, warn
 from .._methods.method import Method
 from .._types import Numbers, PyTree, State
-from . import delta, display
+from . import delta, display, reservations
 from .intervals import check_level, half_width
 
 if TYPE_CHECKING:
@@ -59,9 +59,11 @@ class Estimate:
     over: dict[str, np.ndarray] | None = field(default=None, kw_only=True)
     # Like `value`, after an axis of rows whose products sum to the covariance. NaN is unknown.
     _deviations: PyTree = field(default=None, kw_only=True)
+    _by_group: bool = field(default=False, kw_only=True)  # each row is an independent part
     _levels: np.ndarray | None = field(default=None, kw_only=True)  # of a quantile's entries
     _saved: object = field(default=None, kw_only=True)  # what `resume` goes on from
     _unseen: PyTree = field(default=None, kw_only=True)  # rows of what missed states may add
+    _solved: PyTree = field(default=None, kw_only=True)  # the true value, only to judge by
 
     @property
     def _runs(self) -> int:
@@ -91,19 +93,22 @@ class Estimate:
         It sees one replication at a time, but the whole leading axis of `over`. A warning says
         if it bends too much across the error bar for its slope to be trusted.
         """
-        found = delta.carry(function, self.value, self.stderr, self._joint(), self._runs, self.over)
-        found, unseen = delta.with_unseen(found, function, self.value, self._unseen)
-        for message in found.warnings:
-            warn(message, ReliabilityWarning)
+        axes = self._runs, self.over, self._by_group
+        found = delta.carry(function, self.value, self.stderr, self._joint(), *axes)
         is_merged = self.over is not None and not found.keeps_axis
         total = lambda counts: int(np.sum(counts)) if is_merged else counts
         freedom = self.degrees_of_freedom
+        solved = reservations.by_solve(found, self._solved, freedom)
+        unseen = reservations.by_missed_states(found, self.value, self._unseen)
+        warnings = [*found.warnings, *(unseen.warnings or solved.warnings)]
+        for message in warnings:
+            warn(message, ReliabilityWarning)
         return Estimate(
             found.value,
             found.stderr,
             total(self.cycles),
             total(self.steps),
-            [*self.warnings, *found.warnings],
+            [*self.warnings, *warnings],
             self.method,
             self.start,
             self.stopped,
@@ -111,7 +116,9 @@ class Estimate:
             self.columns,
             over=None if is_merged else self.over,
             _deviations=found.deviations,
-            _unseen=unseen,
+            _by_group=self._by_group,
+            _unseen=unseen.kept,
+            _solved=solved.kept,
         )
 
     def to_frame(self, level: float = 0.95, *, backend: str = "pandas") -> "IntoDataFrame":

@@ -34,6 +34,7 @@ def stacked(results: list[Estimate | StepLimitError], variants: Variants) -> Est
     stack = lambda trees, axis=0: jax.tree.map(lambda *x: np.stack(x, axis), *trees)
     first_row = lambda rows: jax.tree.map(lambda leaf: leaf[:1], rows)
     unseen = [filled(0.0, 1) if x._unseen is None else first_row(x._unseen) for x in each]
+    solved = [filled(np.nan) if x._solved is None else x._solved for x in each]
     starts = [result.start for result in sound]
     return Estimate(
         stack([result.value for result in each]),
@@ -47,6 +48,8 @@ def stacked(results: list[Estimate | StepLimitError], variants: Variants) -> Est
         np.minimum(stack([result.degrees_of_freedom for result in each]), rows - 1),
         over=variants.over,
         _deviations=stack(deviations, 1),
+        _by_group=True,
         _levels=sound[0]._levels,
         _unseen=stack(unseen, 1) if any(x._unseen is not None for x in sound) else None,
+        _solved=stack(solved) if any(x._solved is not None for x in sound) else None,
     )

@@ -29,7 +29,17 @@ from .intervals import check_level
         "_deviations",
     ],
     meta_fields=["method"],
-    drop_fields=["warnings", "start", "columns", "over", "_levels", "_saved", "_unseen"],
+    drop_fields=[
+        "warnings",
+        "start",
+        "columns",
+        "over",
+        "_levels",
+        "_saved",
+        "_by_group",
+        "_unseen",
+        "_solved",
+    ],
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class TracedEstimate(Estimate):

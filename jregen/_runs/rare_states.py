@@ -17,23 +17,32 @@ def missed_states(
 ) -> list[str]:
     regions = estimator.regions(mover) if estimator.regions else None
     found = _missed_regions(drafts[estimator], regions, steps) if regions else []
-    mean = estimator.witness
-    if not (mean and mean.regions and (regions := mean.regions(mover))):
+    if not (witnessed := _witnessed(estimator, drafts, mover)):
         return found
-    if estimator.score_moments:  # a region's chance changes many times as fast as the params do
-        regions = regions._replace(are_rough=True)
-    if _missed_regions(drafts[mean], regions, steps):
+    if _missed_regions(*witnessed, steps):
         return [*found, checks.RARE_STATES]
-    if estimator.is_variance and _misses_variance(drafts[estimator], drafts[mean], regions, steps):
+    if estimator.is_variance and _missed_variance(drafts[estimator], *witnessed, steps) > 1:
         return [checks.RARE_SQUARES]
     return found
 
 
-def _misses_variance(variance: Draft, mean: Draft, regions: Regions, steps: float) -> bool:
-    """The regions are those of the `mean`. The two differ in units, so shares are compared."""
+def _witnessed(
+    estimator: Estimator, drafts: dict[Estimator, Draft], mover: Mover | None
+) -> tuple[Draft, Regions] | None:
+    """The mean that is judged in its place, and that mean's regions."""
+    mean = estimator.witness
+    if not (mean and mean.regions and (regions := mean.regions(mover))):
+        return None
+    if estimator.score_moments:  # a region's chance changes many times as fast as the params do
+        regions = regions._replace(are_rough=True)
+    return drafts[mean], regions
+
+
+def _missed_variance(variance: Draft, mean: Draft, regions: Regions, steps: float) -> float:
+    """Over what is tolerated. The regions are the `mean`'s, in other units, so shares count."""
     error = np.median(variance.stderr) / max(np.median(variance.value), 1e-300)
-    seen = np.median(mean.stderr) ** 2 * steps
-    return bool(regions.missed_variance(steps).max() > _TAIL_ERRORS * error * seen > 0)
+    tolerated = _TAIL_ERRORS * error * np.median(mean.stderr) ** 2 * steps
+    return float(regions.missed_variance(steps).max() / tolerated) if tolerated > 0 else 0.0
 
 
 def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:
@@ -59,19 +68,50 @@ def _missed_regions(draft: Draft, regions: Regions, steps: float) -> list[str]:
 
 
 def unseen_shift(
-    estimator: Estimator, draft: Draft, mover: Mover | None, steps: float
+    estimator: Estimator, drafts: dict[Estimator, Draft], mover: Mover | None, steps: float
 ) -> np.ndarray | None:
-    """Rows of what rare states add to one run's value, for `apply` to weigh.
+    """Rows of what rare states may add to one run's value, for `apply` to weigh.
 
-    The first has each entry's rich region, which alone can be compared between values of `over`.
-    Each further one is a single region, so any function of the entries can be judged by it.
+    The first holds the most that they add to each entry, which alone can be compared between values
+    of `over`. Each further one is a shift that they may cause, which any function can be judged by.
     """
-    regions = estimator.regions(mover) if estimator.regions else None
-    if regions is None or np.ndim(draft.cycles):
+    draft = drafts[estimator]
+    if np.ndim(draft.cycles):
         return None
+    shift = np.zeros((1, draft.value.size))
+    if regions := estimator.regions(mover) if estimator.regions else None:
+        shift = _own_shift(draft, regions, steps)
+    is_whole = regions and not estimator.score_moments  # a gradient's own are those of one term
+    if not is_whole and (witnessed := _witnessed(estimator, drafts, mover)):
+        size = _errors_at_stake(estimator, draft, *witnessed, steps) * draft.stderr.ravel()
+        shift = np.vstack([shift[0] + size, shift[1:], _apart(size)])
+    return shift if shift.any() else None
+
+
+def _own_shift(draft: Draft, regions: Regions, steps: float) -> np.ndarray:
     unit = np.abs(draft.value).ravel() if regions.are_shares else 1
     with np.errstate(all="ignore"):
-        shift = unit * regions.unseen(steps, draft.stderr.ravel() / unit)[None]
-    if shift.size > 1:
-        shift = np.vstack([shift, regions.each_missed(steps, _MOST_KEPT // shift.size)])
-    return shift if shift.any() else None
+        unlike = regions.unlike_the_seen(steps, draft.stderr.ravel() / unit)
+        shift = unit * unlike.signed(steps)[None]
+    if shift.size == 1:
+        return shift
+    return np.vstack([shift, regions.each_missed(steps, _MOST_KEPT // shift.size)])
+
+
+def _errors_at_stake(
+    estimator: Estimator, draft: Draft, mean: Draft, regions: Regions, steps: float
+) -> float:
+    """A guess: as many of its standard errors as the regions add to its witness."""
+    if not 0 < (stderr := mean.stderr.item()) < np.inf:
+        return 0.0
+    regions = regions.unlike_the_seen(steps, mean.stderr)
+    errors = regions.feared(steps, mean.stderr).item() / stderr
+    if estimator.is_variance:
+        return max(errors, _missed_variance(draft, mean, regions, steps))
+    return errors
+
+
+def _apart(size: np.ndarray) -> np.ndarray:
+    """Rows that move the entries by these sizes, but not together. Many share a row."""
+    count = min(size.size, max(_MOST_KEPT // size.size, 2)) * (size.size > 1)
+    return size * (np.arange(size.size) % max(count, 1) == np.arange(count)[:, None])

@@ -65,7 +65,7 @@ def reviewed_drafts(
                 found.insert(0, unseen)
         is_one_of_few = mover is not None and mover.stands_for_others
         doubts += [message + _FEW_SEARCHED * is_one_of_few for message in found]
-        shift = None if found else unseen_shift(estimator, draft, mover, run[0])
+        shift = None if found else unseen_shift(estimator, drafts, mover, run[0])
         drafts[estimator] = draft._replace(faults=tuple(faults), doubts=tuple(doubts), unseen=shift)
     witnesses = [estimator.witness for estimator in drafts]
     return {estimator: draft for estimator, draft in drafts.items() if estimator not in witnesses}

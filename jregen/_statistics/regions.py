@@ -17,6 +17,8 @@ _WELL_SAMPLED = 200  # states in a level; if none leads back, it is a trap
 _SURELY_SEEN = 5  # entries due in a run
 # Standard errors that one entry would add; an ordinary tail's adds under one.
 _TELLING_ENTRY, _RICH_ENTRY = 2, 10
+_FAMILIAR = 100  # entries due in a run
+_UNLIKE = 10  # times what an entry to any familiar region adds
 _UNDERRATED = 30  # times; see experiments/rare_states.py
 
 
@@ -74,11 +76,19 @@ class Regions(NamedTuple):
         is_rich = self.are_rough & (np.abs(shift) > _RICH_ENTRY * stderr * steps * frequency)
         return (np.abs(shift) * np.where(is_rich, _UNDERRATED, 1)).max(axis=0, initial=0)
 
-    def unseen(self, steps: float, stderr: np.ndarray) -> np.ndarray:
-        """The most that a missed region adds, with its sign, of those that one entry would show."""
-        frequency, shift = self._missed_in(steps)
-        counts = np.abs(shift) > _TELLING_ENTRY * stderr * steps * frequency
-        most, least = (f(shift, axis=0, where=counts, initial=0) for f in (np.max, np.min))
+    def unlike_the_seen(self, steps: float, stderr: np.ndarray) -> "Regions":
+        """Without an ordinary far tail, whose effect the run's own large cycles foretell."""
+        with np.errstate(all="ignore"):
+            an_entry = np.abs(self._added) / self.frequency[:, None]
+        familiar = an_entry[self.frequency * steps >= _FAMILIAR]
+        most = _UNLIKE * familiar.max(axis=0) if len(familiar) else np.inf
+        counts = an_entry > np.minimum(most, _TELLING_ENTRY * stderr * steps)
+        return self._replace(reward=self.reward * counts, control=self.control * counts)
+
+    def signed(self, steps: float) -> np.ndarray:
+        """As `missed`, but with its sign."""
+        _, shift = self._missed_in(steps)
+        most, least = (f(shift, axis=0, initial=0) for f in (np.max, np.min))
         return np.where(most > -least, most, least)
 
     def each_missed(self, steps: float, most: int) -> np.ndarray:

@@ -124,7 +124,7 @@ def estimate(
             found: dict[Hashable, Outcome | float] = {**experiment.known}
             found |= run_to_goal(experiment, *limits)
             results = {
-                name: audited(_result(x, earlier.seed), chosen[name], source)
+                name: audited([(_result(x, earlier.seed), source)], chosen[name])[0]
                 for name, x in found.items()
             }
         else:
@@ -155,7 +155,8 @@ def _result(found: Outcome | float, seed: int, keeps_groups: bool = False) -> Es
     if not isinstance(found, Outcome):
         return replace(settled(found), _saved=Saved(seed, ()))
     result = judged(found.draft, found.notes, found.stopped, keeps_groups=keeps_groups)
-    return replace(result, _saved=Saved(seed, found.pools))
+    by_group = result._deviations is not None
+    return replace(result, _saved=Saved(seed, found.pools), _by_group=by_group)
 
 
 def _batch_result(
@@ -165,13 +166,13 @@ def _batch_result(
     variants: Variants,
     earlier: Earlier,
 ) -> Estimate:
-    def one(found: Result, plan: Plan | StepLimitError) -> Estimate | StepLimitError:
-        if isinstance(found, StepLimitError):
-            return found
-        assert isinstance(plan, Plan)
-        return audited(_result(found, seed, True), measure, plan.experiment.source)
-
     seed = earlier.seed
-    each = list(map(one, by_value, plans))
+    runs = [
+        (_result(found, seed, True), plan.experiment.source)
+        for found, plan in zip(by_value, plans, strict=True)
+        if isinstance(plan, Plan) and not isinstance(found, StepLimitError)
+    ]
+    sound = iter(audited(runs, measure))
+    each = [found if isinstance(found, StepLimitError) else next(sound) for found in by_value]
     pools = tuple(pool for x in by_value if isinstance(x, Outcome) for pool in x.pools)
     return replace(stacked(each, variants), _saved=Saved(seed, pools, earlier.borrows))

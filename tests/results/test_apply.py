@@ -2,10 +2,12 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
+from helpers import agrees
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -37,7 +39,7 @@ def test_functions_compose(shares):
 
 def test_one_number_from_an_older_release_has_a_covariance():
     old = jg.Estimate(2.0, 0.01, 100, 100)
-    for name in ("over", "_deviations", "_levels", "_saved"):
+    for name in ("over", "_deviations", "_by_group", "_levels", "_saved", "_unseen", "_solved"):
         del vars(old)[name]
     opened = pickle.loads(pickle.dumps(old))
     assert opened.covariance.tolist() == [[1e-4]]
@@ -60,6 +62,32 @@ def test_bad_functions_are_refused(shares):
         shares.apply(lambda v: v[7])
     with pytest.warns(jg.ReliabilityWarning, match="not finite"):
         assert shares.apply(lambda v: jnp.log(-v[0])).stderr == np.inf
+
+
+def draws(chance):
+    """An ordinary cost, and the same with a surcharge of that chance."""
+    step = lambda key, x: jax.random.uniform(key) * (x == 0)
+    costs = jg.Mean(lambda x: jnp.array([x, x + (x > 1 - chance)]))
+    return jg.estimate(jg.from_step(step, 0.0), costs, key=0, cycles=100_000)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda v: v[1] - v[0], lambda v: v[1] / v[0], lambda v: v[1] - v[0] + 5]
+)
+def test_entries_that_never_differed_give_no_error_bar(function):
+    with pytest.warns(jg.ReliabilityWarning, match="never differed"):
+        assert draws(1e-9).apply(function).stderr == np.inf
+
+
+def test_a_sum_of_shares_is_exact(shares):
+    assert shares.apply(jnp.sum).stderr < 1e-12
+
+
+def test_a_gap_that_few_cycles_carry_warns():
+    gap = lambda v: v[1] - v[0]
+    assert agrees(draws(1e-2).apply(gap), 5e-3)
+    with pytest.warns(jg.ReliabilityWarning, match="A few cycles dominate the variance of the f"):
+        draws(2e-5).apply(gap)
 
 
 def test_replications_without_errors_give_values_alone():

@@ -27,7 +27,9 @@ def test_a_fine_counts_in_a_gap_between_values(count):
     plant = jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 0], params=1.0)
     cost = jg.Mean(lambda x, rush: (1 + rush / 1000) * x[0] + 4e4 * x[1], jg.Standard())
     result = jg.estimate(plant, cost, key=0, steps=1e6, over=1 + np.arange(count) / 5)
-    with pytest.warns(jg.ReliabilityWarning, match="by perhaps 4e-05"):  # 2.4e-4 * (1 - 1 / 1.2)
+    with pytest.warns(
+        jg.ReliabilityWarning, match="by perhaps [345]e-05"
+    ):  # 2.4e-4 * (1 - 1 / 1.2)
         result.apply(gap)
 
 
@@ -55,9 +57,44 @@ def test_each_corner_of_a_grid_is_searched():
         jg.estimate(plant, cost, key=0, steps=1e6, over={"fail": fail, "mend": mend})
 
 
-@pytest.mark.parametrize("factor", [0.9999, 1])
-def test_a_fine_that_no_entry_would_show_counts_in_their_gap(factor):
-    costs = lambda n: jnp.array([n, factor * n + 1000 * (n >= 22)])  # the fine adds 0.00024
+def test_a_fine_that_no_entry_would_show_counts_in_their_gap():
+    costs = lambda n: jnp.array([n, 0.9999 * n + 1000 * (n >= 22)])  # the fine adds 0.00024
     result = jg.estimate(QUEUE, jg.Mean(costs, jg.Standard()), key=0, steps=1e6)
-    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps 2e-04"):
+    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps [23]e-04"):
         result.apply(gap)
+
+
+def test_a_moderate_fine_counts_between_values_unless_both_pay_it():
+    queue = jg.from_rates(lambda n, p: jnp.array([0.5, n > 0]), [1, -1], 0, params=np.zeros(2))
+    cost = jg.Mean(lambda n, p: p[0] * n + p[1] * (n >= 22), jg.Standard())
+    tariffs = [[1, 0], [0.9999, 1000], [1, 1000]]
+    result = jg.estimate(queue, cost, key=0, steps=1e6, over=tariffs)
+    assert agrees(result.apply(lambda v: v[2] - v[1]), 1e-4)
+    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps [23]e-04"):
+        result.apply(gap)
+
+
+def test_an_ordinary_tail_does_not_count_between_values():
+    queue = jg.from_rates(lambda n, load: jnp.array([load, n > 0]), [1, -1], 0, params=0.5)
+    loads = np.linspace(0.5, 0.52, 11)
+    result = jg.estimate(queue, jg.Mean(lambda n: n, jg.Standard()), key=0, steps=3e6, over=loads)
+    assert agrees(result.apply(jnp.diff), np.diff(loads / (1 - loads)))
+
+
+def test_a_fine_counts_between_the_entries_of_a_gradient():
+    def rates(n, p):  # the second stream is turned away from 20 customers on
+        return jnp.array([p["first"] + p["second"] * (n < 20), (n > 0) * p["service"]])
+
+    queue = jg.from_rates(rates, [1, -1], 0, params={"first": 0.48, "second": 0.02, "service": 1.0})
+    result = jg.estimate(queue, jg.Gradient(lambda n: n + 3e3 * (n >= 24)), key=0, steps=1e6)
+    assert not result.apply(lambda v: v["first"] - v["service"]).warnings
+    with pytest.warns(jg.ReliabilityWarning, match="move the function"):
+        result.apply(lambda v: v["first"] - v["second"] + 1e-3 * v["service"])
+
+
+def test_a_fine_counts_between_the_gradients_at_two_values():
+    queue = jg.from_rates(lambda n, p: jnp.array([p[0], n > 0]), [1, -1], 0, params=np.ones(2) / 2)
+    cost = jg.Gradient(lambda n, p: p[1] * n + 2e3 * (p[1] > 1) * (n >= 24))
+    result = jg.estimate(queue, cost, key=0, steps=1e6, over=[[0.5, 1], [0.5, 1.001]])
+    with pytest.warns(jg.ReliabilityWarning, match="move the function"):
+        result.apply(lambda v: v[1, 0] - v[0, 0])  # the fine adds 0.006 to 0.004

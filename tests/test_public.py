@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, agrees, mean_agrees
 
 import jregen as jg
 from jregen._cli.parser import parser
@@ -57,6 +57,30 @@ def test_released_attributes_and_flags_remain():
     (commands,) = (x for x in parser()._actions if isinstance(x, argparse._SubParsersAction))
     for command, flags in RELEASED["flags"].items():
         assert set(flags) <= set(commands.choices[command]._option_string_actions)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    ("queue", "truth"),
+    [(jg.models.mmc(0.5), 1), (jg.models.jackson([1, 0], [2, 3], [[0, 1], [0, 0]]), 1.5)],
+)
+def test_a_queue_s_step_runs_in_a_user_s_own_loop(queue, truth, x64):
+    def step(state, key):
+        following, duration = queue.step(key, state, *[queue.params] * bool(queue.params))
+        return following, jnp.array([state.sum() * duration, duration])
+
+    with jax.enable_x64(x64):
+        run = lambda keys: jax.lax.scan(step, jnp.asarray(queue.initial), keys)[1][500:].sum(0)
+        keys = jax.vmap(jax.random.key)(jnp.arange(100_000)).reshape(50, -1)
+        area, time = np.asarray(jax.jit(jax.vmap(run))(keys)).T
+    assert mean_agrees(area - truth * time, 0) and not mean_agrees(area - 1.2 * truth * time, 0)
+
+
+def test_a_queue_s_step_and_log_prob_make_a_model_of_one_s_own():
+    queue = jg.models.mmc(0.5)
+    own = jg.from_step(queue.step, 0, continuous=True, params=queue.params, log_prob=queue.log_prob)
+    slopes = jg.estimate(own, jg.Gradient(lambda n: n), key=0, steps=1e6)
+    assert agrees(slopes.apply(lambda v: jnp.array([v["arrival"], v["service"]])), [4, -2])
 
 
 def test_released_pickles_open():

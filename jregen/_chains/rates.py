@@ -19,7 +19,7 @@ from .events import Events, UsersEvents, pick
 from .jumps import JumpChain
 from .mover import Move
 from .rewards import NamedRewards, Target, copy_rewards
-from .step import Level
+from .step import BoundStep, Level
 
 
 class ByEvent(NamedTuple):
@@ -36,6 +36,27 @@ class RateStep:
     holding: str | None
 
     def __call__(self, key: Array, state: State, params: PyTree = None) -> PyTree:
+        """For a caller's own loop or step: it takes any key, with or without x64."""
+        if self.events.are_random and jnp.zeros((), float).itemsize < 8:
+            raise ValueError(
+                "This model's step draws 64 bits at a time, so it needs jax_enable_x64."
+            )
+        clock, coin, effect = jax.random.split(key, 3)
+        state = jax.tree.map(jnp.asarray, state)
+        rates = self.events.rates(state, params)
+        total, event = rates.sum(), jax.random.choice(coin, rates.size, p=rates)
+        is_sound = self.events.are_sound(state, params, rates) & (total > 0) & (total < np.inf)
+        event = jnp.where(is_sound, event, self.events.count)
+        following = self.events.following(state, event, jax.random.bits(effect), params)
+        keep_type = lambda new, old: (
+            new.astype(old.dtype) if new.dtype.kind == old.dtype.kind else new
+        )
+        unit = jax.random.exponential(clock) if self.holding == "sampled" else 1
+        duration = jnp.where(is_sound, unit / total if self.holding else 1, jnp.nan)
+        return jax.tree.map(keep_type, following, state), duration
+
+    def in_a_lane(self, key: Array, state: State, params: PyTree = None) -> PyTree:
+        """The key holds a lane's word, from which `event_of` can tell the event again."""
         word = streams.word_of(key)
         following, total, is_sound = self.events.jump(state, params, word)
         unit = streams.exponential(streams.side_stream(word, 2)) if self.holding == "sampled" else 1
@@ -51,6 +72,12 @@ class RateChain(JumpChain):
     def __repr__(self) -> str:
         kind = "ctmc" if self.continuous else "dtmc"
         return f"<{kind} of {self.events.count:,} events, from {self.initial!r}>"
+
+    def bind(
+        self, step: Callable[..., PyTree], state: State, always_repeat: bool = False
+    ) -> BoundStep:
+        own = step.in_a_lane if isinstance(step, RateStep) else step
+        return super().bind(own, state, always_repeat)
 
     def unpack(self, result: PyTree) -> tuple[State, Array]:
         return result

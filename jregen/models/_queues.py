@@ -1,7 +1,7 @@
 """Queues with unbounded state, by rates or as step functions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -55,6 +55,13 @@ class _MMC:
     def rates(self, customers: Array, params: Mapping[str, Array]) -> list[Array]:
         return [params["arrival"], params["service"] * jnp.minimum(customers, self.servers)]
 
+    def log_prob(
+        self, params: Mapping[str, Array], customers: Array, following: Array, duration: Array
+    ) -> Array:
+        """For a user who builds a model of their own around the queue's step."""
+        up, down = self.rates(customers, params)
+        return jnp.log(jnp.where(following > customers, up, down)) - (up + down) * duration
+
     def waiting(self, customers: Array) -> Array:
         return jnp.maximum(customers - self.servers, 0)
 
@@ -91,7 +98,7 @@ def mmc(arrival: float, service: float = 1.0, servers: int = 1, *, levels: int =
         level=_itself,
         levels=levels,
     )
-    return _built_in(chain, "mmc", queue.servers)
+    return _built_in(replace(chain, log_prob=queue.log_prob), "mmc", queue.servers)
 
 
 class _Lindley(eqx.Module):

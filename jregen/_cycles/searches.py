@@ -15,11 +15,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._chains.mover import Move, Mover, contents
-from .._chains.pilot import first_moves
+from .._chains.pilot import first_moves, step_pilot
 from .._chains.rates import RateChain
 from .._chains.rewards import Target
 from .._chains.step import cast_like
 from .._chains.structures import Structure
+from .._errors import StepLimitError
 from .._jax.loops import select
 from .._jax.tracing import trace
 from .._statistics.regions import Regions
@@ -79,23 +80,27 @@ class _RegionSearch:
 def found_unseen(
     cycles: Cycles, mover: Mover | None, steps: float, longest: float, carriers: float
 ) -> str | None:
-    """A warning of a second mode that the run has missed, or of long stays before a target."""
+    """A warning of a second mode that the run has missed, or of long stays that no pilot sought."""
     if not (isinstance(cycles, StepCycles) and cycles.searches):
         return None
     chain, own = cycles.chain, mover or cycles.mover
     assert isinstance(chain, RateChain)
     if cycles.discount or not own.is_searched:  # a discount cuts any stay short
         return None
-    if cycles.goal is not None:
+    if cycles.goal is not None or cycles.looks_around:
         find = lambda: StayFinder(chain, own.params, cycles.goal)
         around = lambda: find().around(_usual_states(cycles, own), own.params)
-        return own.kept((StayFinder, *key_of(cycles)), around).missed_by(steps)
+        stays = own.kept((StayFinder, *key_of(cycles)), around).missed_by(steps)
+        if stays or cycles.goal is not None:
+            return stays
     search = lambda: second_mode(chain, own.params, _usual_states(cycles, own))
     mode = own.kept((second_mode, type(cycles), contents(cycles.origin)), search)
     return traps.in_second_mode(mode, longest * (not cycles.are_batches), carriers)
 
 
 def _usual_states(cycles: StepCycles, mover: Mover) -> State:
+    if cycles.looks_around:
+        return _around(mover, jax.tree.map(np.asarray, cycles.origin))
     if cycles.goal is None and not cycles.discount:
         return (cycles.sample if mover is cycles.mover else mover.sample).state
 
@@ -111,6 +116,18 @@ def _usual_states(cycles: StepCycles, mover: Mover) -> State:
         return jax.tree.map(lambda leaf: leaf[::127], states)  # from all lanes and steps
 
     return mover.kept((first_moves, *key_of(cycles)), sampled)
+
+
+def _around(mover: Mover, start: State) -> State:
+    """By a pilot from `start`, since the initial state may lie in another closed class."""
+
+    def sampled() -> State:
+        try:
+            return step_pilot(mover.as_pytree(), start).sample.state
+        except StepLimitError:
+            return first_moves(mover.as_pytree(), start).state
+
+    return mover.kept((_around, contents(start)), sampled)
 
 
 def key_of(

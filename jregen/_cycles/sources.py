@@ -147,7 +147,10 @@ class StepSource(Source):
     def _returning(self, dependent: bool) -> Cycles:
         if self.chain.regeneration_chance is not None and self.return_state is None:
             return SplitCycles(self.chain, self.mover, dependent)
-        return StepCycles(self.chain, self.mover, self.return_state, dependent=dependent)
+        cycles = StepCycles(self.chain, self.mover, self.return_state, dependent=dependent)
+        # A sweep's many cells give `replicate` their start, and could not afford a search each.
+        cycles.looks_around = self.return_state is not None and not self.common_paths
+        return cycles
 
     def from_start(self, restart: Target | None = None, proposal: Step | None = None) -> StepCycles:
         """Cycles that all begin at the very start of a passage."""

@@ -50,6 +50,7 @@ class StepPath(SimulatedCycles):
     patience = 10**6  # a lane takes seconds over these
     is_unbounded = True
     discount = 0.0  # the rate, or the chance a step, of going back to the start
+    looks_around = False  # whether to search from a start that the user gave
 
     def __init__(
         self,
@@ -156,7 +157,8 @@ class StepPath(SimulatedCycles):
     def searches(self) -> bool:
         if not is_searchable(self.chain) or self._proposal is not None:
             return False
-        return self.knows_usual_states or self.goal is not None or self.discount > 0
+        is_restarted = self.goal is not None or self.discount > 0
+        return self.knows_usual_states or self.looks_around or is_restarted
 
     def unseen(self, steps: float, longest: float, carriers: float) -> str | None:
         if (pilot := self._pilot) is None:

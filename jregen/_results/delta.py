@@ -134,9 +134,8 @@ def _linearise(
     is_missing = jnp.isnan(rows).any(axis=0) | ~jnp.isfinite(point)
     rows = jnp.where(is_missing, 0, rows)
     result = function(point)
-    # A missing entry gets a stand-in, lest its NaN spread through slopes of 0.
-    point = jnp.where(jnp.isfinite(point), point, 1)
-    centre, slope = jax.linearize(function, point)
+    given, point = _with_stand_ins(function, point), jnp.where(jnp.isfinite(point), point, 1)
+    centre, slope = jax.linearize(function, given)
     carried = jax.vmap(slope)(rows)
     error = jnp.sqrt((carried**2).sum(axis=0))
     random = np.random.default_rng(0)
@@ -147,15 +146,29 @@ def _linearise(
     is_unknown = reads(is_missing) & is_missing.any()
     is_unknown |= reads(is_unbounded) & is_unbounded.any() & (error == 0)
     weights = random.normal(size=(_PROBES, len(rows)))
-    bend = jax.vmap(function)(point + weights @ rows) - centre - weights @ carried
+    bend = jax.vmap(function)(given + weights @ rows) - centre - weights @ carried
     is_bent = ~(jnp.sqrt((bend**2).mean(axis=0)) <= _MOST_BEND * error + rounding)
-    # A sum of shares is exact. A gap between two entries that moved as one may not be.
-    weights = random.uniform(1, 2, point.shape)
+    never_parted = _cancels_between_entries(slope, point, rows, centre)
+    return result, carried, error, is_unknown, is_bent, never_parted
+
+
+def _cancels_between_entries(
+    slope: Callable[[Array], Array], point: Array, rows: Array, result: Array
+) -> Array:
+    """A sum of shares is 1 to many digits. What is left of it, or a gap, may have none right."""
+    weights = np.random.default_rng(0).uniform(1, 2, point.shape)
     spread = lambda rows: jnp.linalg.norm(jax.vmap(slope)(rows), axis=0)
     cancels = lambda rows: spread(rows) < _CANCELLED * spread(rows * weights)
-    is_gap = cancels(jnp.abs(rows)) | cancels(point[None])
     is_read = spread(rows * weights) > _CANCELLED * jnp.abs(rows).max()
-    return result, carried, error, is_unknown, is_bent, cancels(rows) & is_gap & is_read
+    is_gap = is_read & cancels(rows) & (cancels(jnp.abs(rows)) | cancels(point[None]))
+    is_nothing = jnp.abs(result) + spread(rows) < 10 * _ROUNDING * jnp.abs(slope(point * weights))
+    return is_gap | (is_nothing & (is_read | (spread(rows) > 0)))
+
+
+def _with_stand_ins(function: Callable[[Array], Array], point: Array) -> Array:
+    """For missing entries, lest their NaN spread through slopes of 0. But `nanmin` needs it."""
+    filled, result = jnp.where(jnp.isfinite(point), point, 1), function(point)
+    return jnp.where((jnp.isfinite(result) & (function(filled) != result)).any(), point, filled)
 
 
 def _has_few_carriers(groups: np.ndarray) -> np.ndarray:
@@ -171,7 +184,8 @@ def _by_value(structure: Structure) -> np.ndarray:
 
 
 def slope_at(function: Callable[[Array], Array], point: np.ndarray) -> Callable[..., Array]:
-    return jax.linearize(function, np.where(np.isfinite(point), point, 1))[1]
+    given = point if np.isfinite(point).all() else _with_stand_ins(function, jnp.asarray(point))
+    return jax.linearize(function, given)[1]
 
 
 def _cancels_between_values(

@@ -18,7 +18,7 @@ _SURELY_SEEN = 5  # entries due in a run
 # Standard errors that one entry would add; an ordinary tail's adds under one.
 _TELLING_ENTRY, _RICH_ENTRY = 2, 10
 _FAMILIAR = 100  # entries due in a run
-_UNLIKE = 10  # times what an entry to any familiar region adds
+_UNLIKE = 3  # times what an entry to any familiar region adds
 _UNDERRATED = 30  # times; see experiments/rare_states.py
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._chains.rates import RateChain, from_rates
 from .._chains.step import StepChain, from_step
 from .._errors import positive_number, whole_number
-from .._types import MatrixLike
+from .._types import MatrixLike, PyTree, State
 
 Sampler = Callable[[Array], ArrayLike]  # from a key to one draw
 
@@ -141,6 +141,14 @@ class _MM1Step:
         return jnp.maximum(wait + service - jax.random.exponential(second) / rates["arrival"], 0.0)
 
 
+class _MM1Waiting(StepChain):
+    def complaint(self, state: State, params: PyTree) -> str | None:
+        faulty = [f"{name} = {float(rate):g}" for name, rate in params.items() if not rate > 0]
+        return (
+            f"The queue's rates must be positive, not {' and '.join(faulty)}." if faulty else None
+        )
+
+
 def mm1_waiting(arrival: float, service: float = 1.0) -> StepChain:
     """Successive customers' waits in an M/M/1 queue: `gg1` with exponential times.
 
@@ -162,7 +170,7 @@ def mm1_waiting(arrival: float, service: float = 1.0) -> StepChain:
     }
     _require_stable(arrival / service)
     step = _MM1Step(dict(params))
-    return from_step(step, 0.0, regenerates=_is_zero, params=params, rewards={"wait": _itself})
+    return _MM1Waiting(step, 0.0, regenerates=_is_zero, params=params, rewards={"wait": _itself})
 
 
 class MG1State(NamedTuple):

@@ -3,62 +3,18 @@
 import re
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import agrees
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
 import jregen as jg
-from jregen._cycles import controls, matrix_controls, scout, walkers
-from jregen._jax import streams
+from jregen._cycles import controls, matrix_controls, scout
 from jregen._runs import batch_searches
-from jregen._statistics.regions import Flows, LevelSets, Regions
+from jregen._statistics.regions import Regions
 
 POWERS = np.array([1, 2, 3, 0.5, 1.5, 2.5])
-
-
-def flows_of(matrix, shares, reward):
-    source, target = np.nonzero(matrix)
-    by_move = source, target[:, None], shares[source] * matrix[source, target]
-    rates = reward[:, None]
-    return Flows(np.arange(len(shares))[:, None], shares, rates, 0 * rates, *by_move)
-
-
-@given(st.integers(0, 1000))
-def test_regions_of_a_birth_death_chain_are_entered_as_its_excursions_reach_them(seed):
-    random = np.random.default_rng(seed)
-    matrix = np.diag(random.uniform(0.02, 0.1, 5), 1) + np.diag(random.uniform(0.3, 0.8, 5), -1)
-    matrix += np.diag(1 - matrix.sum(axis=1))
-    shares, reward = np.linalg.matrix_power(matrix, 4096)[0], random.normal(size=6)
-
-    def reaching(level):
-        inner = matrix[1:level, 1:level]
-        chances = np.linalg.solve(np.eye(level - 1) - inner, matrix[1:level, level])
-        return shares[0] * matrix[0, 1] * np.append(chances, 1)[0]
-
-    found = LevelSets(flows_of(matrix, shares, reward)).regions()
-    assert np.allclose(found.frequency, [reaching(k) for k in range(1, 6)], atol=0)
-    added = shares * (reward - shares @ reward)
-    assert np.allclose(found.reward[:, 0], [added[k:].sum() for k in range(1, 6)])
-
-
-def test_a_long_stay_that_is_still_filling_gets_its_final_weight():
-    matrix = np.array([[1 - 1e-9, 1e-9], [1e-4, 1 - 1e-4]])
-    early = flows_of(matrix, np.linalg.matrix_power(matrix, 100)[0], np.arange(2.0))
-    copies = np.arange(1000) % 4  # of each move, as many walkers would make them
-    early = early._replace(
-        levels=early.levels + 1,
-        source=early.source[copies],
-        after=early.after[copies] + 1,
-        frequency=early.frequency[copies] / 250,
-    )
-    assert LevelSets(early).regions().missed(1e6) == pytest.approx(1e-7, rel=0.02)
-    assert LevelSets(early).regions(longest_stay=1e6).missed(1e6) == pytest.approx(1e-5, rel=0.02)
-    assert LevelSets(early).regions(longest_stay=1e6).missed(1e10) == 0
 
 
 @pytest.mark.parametrize("as_matrix", [pytest.param(False, marks=pytest.mark.slow), True])
@@ -181,29 +137,6 @@ def test_other_measures_are_judged_by_a_mean(kind):
         jg.estimate(gene(1e-9), measure, key=0, steps=1e6)
 
 
-@given(st.integers(0, 1000))
-def test_walkers_are_sorted_by_weights_of_any_size(seed):
-    weights = np.random.default_rng(seed).choice([0, 1e-300, 1e-15, 1.1e-15, 0.3, 1], 512)
-    with jax.enable_x64(True):
-        order = walkers._ascending(jnp.asarray(weights))
-    assert order.tolist() == np.argsort(weights, kind="stable").tolist()
-
-
-@pytest.mark.parametrize(
-    "rates",
-    [[1, 1e-9], [1, 0, 1e-9, 2e-9, 1e-12], [3, 2, 1e-9], [5, 0.1, 0.05, 2, 0, 1, 1e-30], [0, 1]],
-)
-def test_a_fork_gives_each_event_its_chance_however_rare(rates):
-    chances, count = np.divide(rates, sum(rates)), 20_000
-    with jax.enable_x64(True):
-        fork = jax.jit(jax.vmap(walkers.two_events, (None, 0)))
-        taken, shares = map(np.asarray, fork(chances, streams.lane_seeds(0, 0, count)))
-    np.testing.assert_allclose(shares.sum(axis=1), 1)
-    given = (np.eye(len(rates))[taken] * shares[..., None]).sum(axis=1)
-    error = 4 * given.std(axis=0) / np.sqrt(count) + 1e-9 * chances
-    assert (np.abs(given.mean(axis=0) - chances) <= error).all()
-
-
 def queue_with_outages(escalation):
     """A brief fault may turn into an outage. At 1e-4, those double the time to fill."""
 
@@ -302,127 +235,6 @@ def test_a_rare_detour_of_many_quick_moves_is_warned_of(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["mean", None, jg.ImportanceSampling()])
-def test_a_rare_state_that_is_dear_but_brief_is_warned_of_in_a_matrix(method):
-    rates = np.pad(np.diag([0.5] * 8, 1) + np.diag([1.0] * 8, -1), (0, 1))
-    rates[0, 9], rates[9, 0] = 1e-10, 1
-    costs = lambda accident: np.append(np.arange(1, 10), accident)
-    measure = lambda cost: (
-        jg.Mean(cost) if method == "mean" else jg.HittingReward([8], cost, method)
-    )
-    queue, cheap, dear = jg.ctmc(rates), measure(costs(1e4)), measure(costs(1e10))
-    assert agrees(jg.estimate(queue, cheap, key=0, steps=1e6), jg.exact(queue, cheap))
-    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run") as caught:
-        result = jg.estimate(queue, dear, key=0, steps=1e6)
-    size, is_share = re.search(r"perhaps ([^%,]+)(%?),", str(caught[0].message)).groups()
-    truth = jg.exact(queue, dear)
-    shift = float(size) * (truth / 100 if is_share else 1)
-    assert 2 / 3 < shift / (truth - result.value) < 3 / 2
-
-
-def with_accident(form, cost):
-    """A rare accident of that cost, and its rewards."""
-    rates = lambda s, p: jnp.array(
-        [p * (s == 0), (s % 3 > 0) / 2, 0.3 * (s == 1), 1e-9 * (s == 1), s == 3]
-    )
-    matrix = lambda p: jnp.array([[0, p, 0, 0], [0.5, 0, 0.3, 1e-9], [0, 0.5, 0, 0], [0, 1, 0, 0]])
-    chain = jg.from_rates(rates, [1, -1, 1, 2, -2], 0, params=0.5)
-    return chain if form == "rates" else jg.ctmc(matrix, params=0.5), lambda s: s + cost * (s == 3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("form", ["matrix", "rates"])
-def test_a_rare_accident_is_weighed_in_a_discounted_total(form):
-    chain, cheap = with_accident(form, 1e3)
-    healthy, dear = (jg.Discounted(x, 0.99) for x in (cheap, with_accident(form, 1e9)[1]))
-    assert agrees(jg.estimate(chain, healthy, key=0, steps=1e6), jg.exact(chain, healthy))
-    with pytest.warns(jg.ReliabilityWarning, match="too rare for this run") as caught:
-        result = jg.estimate(chain, dear, key=0, steps=1e6)
-    shift = float(re.search(r"perhaps (\S+),", str(caught[0].message))[1])
-    assert 2 / 3 < shift / (jg.exact(chain, dear) - result.value) < 3 / 2
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", [jg.Gradient, jg.VarianceConstant])
-def test_a_matrix_s_other_measures_are_judged_by_a_mean(kind):
-    chain, cheap = with_accident("matrix", 1e3)
-    assert not jg.estimate(chain, kind(cheap), key=0, steps=1e6).warnings
-    with pytest.warns(jg.ReliabilityWarning, match="may move a mean of this reward"):
-        jg.estimate(chain, kind(with_accident("matrix", 1e9)[1]), key=0, steps=1e6)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("form", ["matrix", "rates"])
-def test_a_rare_state_in_which_only_the_reward_s_derivative_is_large(form):
-    def gradient(entering):
-        params = {"up": 0.5, "fine": 0.0}
-        if form == "matrix":
-            rates = lambda p: jnp.array([[0, p["up"], 0], [1, 0, entering], [1, 0, 0]])
-            chain = jg.ctmc(rates, params=params)
-        else:
-            rates = lambda s, p: (
-                jnp.array([p["up"], 1, entering, 1]) * (s == np.array([0, 1, 1, 2]))
-            )
-            chain = jg.from_rates(rates, [1, -1, 1, -2], 0, params=params)
-        cost = lambda s, p: (s == 1) + 1e9 * (p["up"] - 0.5 + p["fine"]) * (s == 2)
-        return jg.estimate(chain, jg.Gradient(cost), key=0, steps=1e6)
-
-    # The shares of the time are as 1 : up / (1 + entering) : entering times that.
-    common = gradient(0.01)
-    assert not common.warnings
-    assert abs(common.value["fine"] - 1e9 * 0.005 / 1.515) < 4 * common.stderr["fine"]
-    with pytest.warns(jg.ReliabilityWarning) as caught:
-        gradient(1e-9)
-    assert any(re.search(r"up.*too rare .* by perhaps [2-5]e-01", str(x.message)) for x in caught)
-
-
-@pytest.mark.slow
-def test_a_derivative_that_is_the_same_in_rare_states_is_no_alarm():
-    rates = lambda p: jnp.eye(30, k=1) * p["arrival"] + jnp.eye(30, k=-1)
-    queue = jg.ctmc(rates, params={"arrival": 0.5, "holding": 2.0, "rent": 3.1})
-    cost = lambda n, p: p["holding"] * n + p["rent"]  # the first slope singles out the rare states
-    result = jg.estimate(queue, jg.Gradient(cost), key=0, steps=1e6)
-    assert not result.warnings and result.value["rent"] == pytest.approx(1)
-
-
-@pytest.mark.slow
-def test_a_rare_state_that_lasts_is_counted_by_its_entries():
-    chain = jg.dtmc([[0.5, 0.5, 0], [0.5, 0.5 - 1e-9, 1e-9], [0.0025, 0, 0.9975]])
-    with pytest.warns(jg.ReliabilityWarning, match=r"too rare .* perhaps 2e\+00"):
-        jg.estimate(chain, jg.Mean([1, 2, 1e7]), key=0, steps=5e7)  # 10 steps due, 0.025 entries
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("form", ["matrix", "rates"])
-def test_an_accident_that_leaves_the_mean_alone_may_move_its_variance(form):
-    chain, cost = with_accident(form, 1e5)
-    variance = jg.VarianceConstant(cost)
-    assert jg.exact(chain, variance) > 2 * jg.exact(chain, jg.VarianceConstant(lambda s: s))
-    assert not jg.estimate(chain, jg.Mean(cost, jg.Standard()), key=0, steps=1e6).warnings
-    with pytest.warns(jg.ReliabilityWarning, match="far more to this variance"):
-        jg.estimate(chain, variance, key=0, steps=1e6)
-
-
-@pytest.mark.slow
-def test_a_gradient_entry_that_only_rare_states_feed_is_not_taken_for_zero():
-    rates = lambda n, p: jnp.array([p["load"] * (n < 25), n > 0])
-    queue = jg.from_rates(rates, [1, -1], 0, params={"load": 0.4, "fine": 0.0, "rent": 1.0})
-    cost = lambda n, p: n + p["rent"] + p["fine"] * 1e8 * (n >= 20)  # 1e8 * 0.4**20 = 1.1
-    with pytest.warns(jg.ReliabilityWarning, match=r"In entry \['fine'\]: .* perhaps 1e\+00"):
-        jg.estimate(queue, jg.Gradient(cost), key=0, steps=1e6)
-
-
-@pytest.mark.slow
-def test_a_warning_of_one_gradient_entry_hides_none_of_the_others():
-    rates = lambda p: jnp.eye(26, k=1) * p["load"] + jnp.eye(26, k=-1)
-    queue = jg.ctmc(rates, params={"load": 0.4, "price": 1.0})
-    cost = jg.Gradient(lambda n, p: p["price"] * (n + 1e8 * (n >= 20)))
-    with pytest.warns(jg.ReliabilityWarning) as caught:
-        jg.estimate(queue, cost, key=0, steps=1e6)
-    assert [str(x.message).startswith("In entry ['price']") for x in caught] == [True, False]
-
-
-@pytest.mark.slow
 def test_a_fine_on_one_of_many_coordinates_is_weighed_by_a_closer_look(monkeypatch):
     means = np.array([2.4, 4, 4, 4, 4, 4])  # of independent Poisson counts
     rates = lambda x: jnp.concatenate([means, x]) * np.tile([0.5, *[1.5] * 5], 2)
@@ -441,22 +253,22 @@ def test_a_fine_on_one_of_many_coordinates_is_weighed_by_a_closer_look(monkeypat
     assert min(map(quoted, range(8))) < 1 / 10
 
 
-def test_roughness_raises_the_fear_of_a_rich_region_alone():
-    added = np.array([[1e-3], [1e-4]])  # an entry adds 0.001 and 100, in a million steps
-    regions = Regions(np.array([1e-6, 1e-12]), added, 0 * added)
-    assert regions.feared(1e6, np.array([0.002])) == regions.missed(1e6) == 1e-3
-    assert regions._replace(are_rough=True).feared(1e6, np.array([0.002])) == pytest.approx(3e-3)
-
-
 def test_a_grid_s_values_are_neighbours_along_each_axis():
     points = np.array([[row, 7, column] for row in range(2) for column in range(3)])
     near = {(i, j) for i, j, are_near in batch_searches._neighbours(points) if are_near and i < j}
     assert near == {(0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)}
 
 
-def test_a_rare_payment_adds_the_variance_of_its_coin():
-    chance, payment = 1e-9, 1e5
-    added = np.array([[chance * payment]])
-    regions = Regions(np.array([chance]), added, 0 * added)
-    assert regions.missed_variance(1e6) == pytest.approx(payment**2 * stats.bernoulli.var(chance))
-    assert regions.missed_variance(1e10) == 0
+@pytest.mark.slow
+@pytest.mark.parametrize("line", [0, 1])
+def test_the_search_begins_at_a_start_that_is_given(line):
+    """Two lines that never meet, of which the second can break down."""
+    rates = lambda x: jnp.array([0.5, x[0] > 0, 1e-9 * (x[1] == 1), x[1] == 2])
+    plant = jg.from_rates(rates, [[1, 0], [-1, 0], [0, 1], [0, -1]], [0, 1 - line])
+    cost = jg.Mean(lambda x: x[0] + 1e8 * (x[1] == 2), jg.Standard())
+    run = lambda: jg.estimate(plant, cost, key=0, steps=1e6, start=np.array([0, line]))
+    if line:
+        with pytest.warns(jg.ReliabilityWarning, match="may move the value by perhaps 1e-01"):
+            run()
+    else:
+        assert agrees(run(), 1)

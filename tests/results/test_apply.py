@@ -79,8 +79,18 @@ def test_entries_that_never_differed_give_no_error_bar(function):
         assert draws(1e-9).apply(function).stderr == np.inf
 
 
-def test_a_sum_of_shares_is_exact(shares):
+def test_a_sum_of_shares_is_sharp_but_what_it_leaves_is_unknown(shares):
     assert shares.apply(jnp.sum).stderr < 1e-12
+    with pytest.warns(jg.ReliabilityWarning, match="never differed"):
+        assert shares.apply(lambda v: 1 - v.sum()).stderr == np.inf
+
+
+def test_a_function_may_skip_a_missing_entry():
+    value, stderr = np.array([np.nan, 3, 2]), np.array([np.inf, 0.02, 0.01])
+    curve = jg.Estimate(value, stderr, 100, 100, _deviations=np.diag([np.nan, 0.02, 0.01]))
+    least = curve.apply(jnp.nanmin)
+    assert (least.value, least.stderr) == pytest.approx((2, 0.01))
+    assert curve.apply(lambda v: v[0] + v[1]).stderr == np.inf
 
 
 def test_a_gap_that_few_cycles_carry_warns():

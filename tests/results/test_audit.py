@@ -76,4 +76,4 @@ def test_a_solve_s_rounding_is_no_fault():
     chain = jg.ctmc([[0, 1, 1e-9], [1, 0, 1], [1, 1, 0]])
     shares = jg.estimate(chain, jg.Mean(np.eye(3)), key=0, steps=1e5)
     assert shares._solved is not None
-    assert not shares.apply(lambda v: v.sum() - 1).apply(lambda x: 1e9 * x).warnings
+    assert not shares.apply(lambda v: v.sum() - 1 + 1e-6).apply(lambda x: 1e9 * x).warnings

@@ -98,3 +98,12 @@ def test_a_fine_counts_between_the_gradients_at_two_values():
     result = jg.estimate(queue, cost, key=0, steps=1e6, over=[[0.5, 1], [0.5, 1.001]])
     with pytest.warns(jg.ReliabilityWarning, match="move the function"):
         result.apply(lambda v: v[1, 0] - v[0, 0])  # the fine adds 0.006 to 0.004
+
+
+def test_a_fine_of_a_few_cycles_cost_counts_between_variance_constants():
+    rates = lambda down, fee: jnp.array([0.02 * (5 - down), down > 0])
+    plant = jg.from_rates(rates, [1, -1], 0, params=0.0)
+    cost = lambda down, fee: (100 + fee) * down + 2000 * fee * (down == 5)
+    result = jg.estimate(plant, jg.VarianceConstant(cost), key=0, steps=6e5, over=[0, 1.0])
+    with pytest.warns(jg.ReliabilityWarning, match="move the function"):
+        result.apply(gap)  # the fine adds 7 to 55

@@ -242,5 +242,5 @@ def test_the_waiting_queue_s_step_still_serves_without_params():
 
 @pytest.mark.slow
 def test_the_waiting_queue_refuses_negative_rates_in_a_batch():
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match="must be positive, not arrival = -2 and service = -1"):
         jg.estimate(QUEUE, WAIT, key=0, steps=1e5, over={"arrival": [0.5, -2], "service": [1, -1]})

@@ -10,6 +10,7 @@ from ._chains.rewards import Reward
 from ._chains.structures import Structure
 from ._cycles.cycles import Accrual, Cycles, Feature, MomentsAt, broken_tree, with_corrections
 from ._cycles.finite import FiniteCycles
+from ._cycles.head_starts import HeadStartsAt, head_starts
 from ._cycles.searches import RegionsAt, region_search
 from ._methods.method import Method
 from ._methods.standard import Standard
@@ -58,6 +59,7 @@ class Estimator:
     regions: RegionsAt | None = None
     score_moments: MomentsAt | None = None
     is_variance: bool = False  # of its witness's mean
+    head_starts: HeadStartsAt | None = None
 
     def draft(self, evaluation: Evaluation, cycles: Numbers, steps: Numbers) -> Draft:
         if np.any(evaluation.misplaced):
@@ -146,4 +148,7 @@ def witness_for(cycles: Cycles, reward: Reward, above: float | None = None) -> E
     accrual = accrual._replace(feature=accrual.feature.blended(), scale=1.0)
     features, regions = time_and(cycles, accrual), region_search(cycles, accrual)
     sums = sum_up(cycles, Standard(), features, squares(TIME, REWARD), corrected=False)
-    return Estimator(cycles, Standard(), sums, ClassicalRatio(), regions=regions)
+    starts = head_starts(cycles, accrual.feature)
+    return Estimator(
+        cycles, Standard(), sums, ClassicalRatio(), regions=regions, head_starts=starts
+    )

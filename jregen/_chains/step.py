@@ -123,6 +123,10 @@ class StepChain(Chain):
 
     def conform(self, state: State, role: str) -> State:
         """A state that the user wrote, with the model's own structure and types."""
+        if any(callable(leaf) or isinstance(leaf, str) for leaf in jax.tree.leaves(state)):
+            raise ValueError(
+                f"{role} must be one state here, like {self.initial!r}, not {state!r}."
+            )
         try:
             structure: PyTreeDef = jax.tree.structure(self.first)
             given = structure.unflatten([np.asarray(x) for x in structure.flatten_up_to(state)])

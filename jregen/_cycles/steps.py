@@ -185,6 +185,12 @@ class StepCycles(StepPath):
         return is_shown and all(map(is_same, jax.tree.leaves(moves.state)))
 
     @property
+    def marked_states(self) -> State:
+        """Sampled states at which a cycle begins, along a first axis."""
+        sets, moves, _ = self._visits_to_sets
+        return jax.tree.map(lambda leaf: leaf[sets == _AT_START], moves.state)
+
+    @property
     def needs_witness(self) -> bool:
         return self.on_sets and not self.sets_are_states
 

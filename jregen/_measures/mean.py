@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
+from .._cycles.head_starts import head_starts
 from .._cycles.searches import region_search
 from .._cycles.series import Reading, Series
 from .._cycles.step_functions import Entry
@@ -90,4 +91,5 @@ def rate_estimator(
         certain=accrual.constant,
         witness=witness_for(cycles, reward) if is_checked_apart else None,
         regions=region_search(cycles, accrual),
+        head_starts=head_starts(cycles, accrual.feature),
     )

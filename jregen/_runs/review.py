@@ -18,6 +18,7 @@ from .rare_states import missed_states, unseen_shift
 
 _MUCH_DROPPED = 0.1  # of a record; less cannot move a mean far
 _GROUPS = 1024  # as many as `estimate` keeps, for which the test of the tail is tuned
+_LONG_LANE = 1000  # cycles; in longer ones a false regeneration shows as correlation
 _FEW_SEARCHED = " Not all values of over were searched, and others may share this."
 
 
@@ -39,8 +40,10 @@ def reviewed_drafts(
     drafts = {x: x.draft(evaluation, cycles, steps) for x, evaluation in evaluated.items()}
     for estimator, draft in drafts.items():
         own, faults = evaluated[estimator].watched, []
-        if _are_correlated(
-            path.cycles, evaluated[estimator.witness or estimator].watched, by_group
+        mean = estimator.witness or estimator
+        sums = evaluated[mean].watched, by_group
+        if _are_correlated(path.cycles, *sums) or (
+            not np.ndim(cycles) and _is_biased_by_start(mean, *sums, mover)
         ):
             faults.append(checks.CORRELATED)
         lasting, doubts = _judged_scores(estimator, own, steps, mover)
@@ -80,6 +83,19 @@ def _are_correlated(cycles: Cycles, watched: Table, by_group: np.ndarray) -> boo
     # One replication's own squares are too small by a part in its number of cycles.
     is_fair = squares.ndim == 0 or by_group.min() >= FEW
     return is_fair and checks.groups_disagree(centred[used], squares.sum())
+
+
+def _is_biased_by_start(
+    mean: Estimator, watched: Table, by_group: np.ndarray, mover: Mover | None
+) -> bool:
+    if not (mean.head_starts and REWARD in watched) or by_group.mean() > _LONG_LANE:
+        return False
+    if (gains := mean.head_starts(mover)) is None:
+        return False
+    sums = np.column_stack([watched[REWARD], watched[TIME]])[by_group > 0]
+    with np.errstate(all="ignore"):
+        centring = np.array([1, -sums[:, 0].sum() / sums[:, 1].sum()])
+        return checks.start_matters(gains @ centring, sums @ centring)
 
 
 def _judged_scores(

@@ -88,7 +88,8 @@ def estimate(
         chain: The model.
         measure: A measure, or a dict of them. Those with the same cycles share one run.
         key: An int or a JAX key, which fixes the random numbers.
-        start: The return state; by default the one that a pilot run visits most.
+        start: The return state; by default the one that a pilot run visits most. For a
+            long-run measure of a step model or of rates it may be a predicate, as `regenerates`.
         cycles: The total number of cycles.
         steps: The total number of steps. The cycles then open are finished.
         rtol: Stop once the half-width of the 95% interval is within this share of the value.

@@ -108,6 +108,32 @@ def test_levels_that_are_sets():
     assert agrees(hit, jg.exact(finite, until_full, start=(1, 1)))
 
 
+TANDEM = jg.models.jackson([0.5, 0], [1, 0.8], [[0, 1], [0, 0]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reward", [lambda n: n[1], lambda n: n])
+def test_a_false_regeneration_is_seen_in_a_short_run(reward):
+    with pytest.warns(jg.ReliabilityWarning) as caught:
+        jg.estimate(TANDEM, jg.Mean(reward), key=0, start=lambda n: n[0] == 0, cycles=10_000)
+    assert any("do not start at true regenerations" in str(x.message) for x in caught)
+
+
+@pytest.mark.slow
+def test_a_set_may_hold_what_the_reward_never_feels():
+    first = jg.estimate(
+        TANDEM, jg.Mean(lambda n: n[0]), key=0, start=lambda n: n[0] == 0, cycles=1e5
+    )
+    assert agrees(first, 1)
+
+
+def test_a_predicate_may_mark_a_whole_number():
+    queue, is_empty = jg.models.mmc(0.5), lambda n: n == 0
+    assert agrees(jg.estimate(queue, jg.Mean(lambda n: n), key=0, start=is_empty, steps=1e6), 1)
+    with pytest.raises(ValueError, match="start must be one state here"):
+        jg.estimate(queue, jg.Discounted(lambda n: n, 0.9), key=0, start=is_empty)
+
+
 def test_tied_cycles_are_not_rearranged():
     with pytest.raises(ValueError, match="independent cycles.*Standard"):
         jg.estimate(workshop(0), jg.VarianceConstant(REPAIR_COSTS, jg.Paired(3)), key=0)

@@ -105,7 +105,7 @@ def test_a_rare_move_with_an_ordinary_slope_is_warned_of(form):
     ):
         result = jg.estimate(crashing_queue(form, 1e-8), length, key=0, steps=4e6)
     truth = jg.exact(crashing_queue(form, 1e-8), length)
-    assert not agrees(result.apply(lambda v: v["extra"]), truth["extra"])
+    assert abs(result.value["extra"] - truth["extra"]) > 4 * result.stderr["extra"]
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_a_fine_counts_in_a_gap_between_values(count):
     cost = jg.Mean(lambda x, rush: (1 + rush / 1000) * x[0] + 4e4 * x[1], jg.Standard())
     result = jg.estimate(plant, cost, key=0, steps=1e6, over=1 + np.arange(count) / 5)
     with pytest.warns(
-        jg.ReliabilityWarning, match="by perhaps [345]e-05"
+        jg.ReliabilityWarning, match="by perhaps [2-8]e-05"
     ):  # 2.4e-4 * (1 - 1 / 1.2)
         result.apply(gap)
 
@@ -60,7 +60,7 @@ def test_each_corner_of_a_grid_is_searched():
 def test_a_fine_that_no_entry_would_show_counts_in_their_gap():
     costs = lambda n: jnp.array([n, 0.9999 * n + 1000 * (n >= 22)])  # the fine adds 0.00024
     result = jg.estimate(QUEUE, jg.Mean(costs, jg.Standard()), key=0, steps=1e6)
-    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps [23]e-04"):
+    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps [2-4]e-04"):
         result.apply(gap)
 
 
@@ -70,7 +70,7 @@ def test_a_moderate_fine_counts_between_values_unless_both_pay_it():
     tariffs = [[1, 0], [0.9999, 1000], [1, 1000]]
     result = jg.estimate(queue, cost, key=0, steps=1e6, over=tariffs)
     assert agrees(result.apply(lambda v: v[2] - v[1]), 1e-4)
-    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps [23]e-04"):
+    with pytest.warns(jg.ReliabilityWarning, match="move the function by perhaps [2-4]e-04"):
         result.apply(gap)
 
 

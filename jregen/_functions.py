@@ -48,8 +48,9 @@ def check_arity(function: Callable[..., object], states: int) -> None:
             "has them."
         )
     raise ValueError(
-        "A reward or predicate takes one argument, the state. Only a reward on a chain with params "
-        "can take (state, params). For a function of (state, next state), use TransitionReward."
+        "A reward or predicate takes one argument, the state. On a chain with params, a reward or "
+        "a target can take (state, params), but regenerates, level and start cannot: let the step "
+        "keep a flag in the state. For a function of (state, next state), use TransitionReward."
     )
 
 

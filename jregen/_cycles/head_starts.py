@@ -1,11 +1,12 @@
 """Whether the future depends on which state of a regeneration set a lane begins in.
 
-All lanes begin alike, so a false regeneration biases a run of many short ones. It may do so before
-their cycles show any correlation.
+A false regeneration biases a mean over many short lanes, which all begin alike, and a gradient or a
+variance at any length. It may do so while the cycles show hardly any correlation.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float64
 
 from .._chains.mover import Move, Mover, contents
+from .._chains.structures import flatten
 from .._jax import streams
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
@@ -21,18 +23,24 @@ from .cycles import Cycles, Feature
 from .searches import key_of
 from .steps import StepCycles, StepFeature
 
-HeadStarts = Float64[np.ndarray, "horizons pairs 2"]  # in reward and in time
-HeadStartsAt = Callable[[Mover | None], HeadStarts | None]
-
-_PAIRS = 2048
-_HORIZONS = np.array([4, 16, 64, 255])  # steps; twins may part by chance before a gain is whole
-_FIRST_VISITS = 64  # to the set, which stand for those of lanes that begin outside it
+_PAIRS = 4096
+_HORIZONS = np.array([1, 4, 16, 64, 255])  # steps; twins may part before a gain is whole
+_MOST_COORDINATES = 32
 _SEED = streams.branch("head starts")
 
 
+class HeadStarts(NamedTuple):
+    """What a lane gains on a twin, which has its random numbers but begins in a later state of the
+    same set. At true regenerations the mean of that is 0, whatever the two states."""
+
+    gains: Float64[np.ndarray, "horizons pairs 2"]  # in reward and in time
+    order: Float64[np.ndarray, "pairs coordinates"]  # the signs of their states' differences
+
+
+HeadStartsAt = Callable[[Mover | None, bool], HeadStarts | None]  # the flag takes in all levels
+
+
 def head_starts(cycles: Cycles, feature: Feature) -> HeadStartsAt | None:
-    """What a lane gains on a twin, which has its random numbers but begins in a typical marked
-    state. At true regenerations the mean of that is 0."""
     if not (isinstance(cycles, StepCycles) and isinstance(feature, StepFeature)):
         return None
     is_split = cycles.chain.regeneration_chance is not None
@@ -44,30 +52,34 @@ def head_starts(cycles: Cycles, feature: Feature) -> HeadStartsAt | None:
         earned = feature.observer(Move(state, following, duration, word, params))
         return following, jnp.array([earned, duration])
 
-    twins = cache(lambda: _twins(cycles))
+    twins = cache(partial(_twins, cycles))
     traced = cache(lambda: trace(step, np.uint64(0), cycles.origin, cycles.mover.params))
+    key = cache(lambda: key_of(cycles, feature.observer))
 
-    def at(mover: Mover | None) -> HeadStarts | None:
+    def at(mover: Mover | None, all_levels: bool) -> HeadStarts | None:
         own = mover or cycles.mover
-        if not own.is_searched or (starts := twins()) is None:
+        if not own.is_searched or (starts := twins(all_levels)) is None:
             return None
-        seeds = np.tile(streams.lane_seeds(_SEED, 0, _PAIRS), 2)
-        run = lambda: np.asarray(_sums(traced(), starts, seeds, own.params))
-        sums = own.kept((head_starts, *key_of(cycles, feature.observer), *contents(starts)), run)
-        return sums[:, :_PAIRS] - sums[:, _PAIRS:]
+
+        def run() -> HeadStarts:
+            seeds = np.tile(streams.lane_seeds(_SEED, 0, _PAIRS), 2)
+            first, later = np.split(np.asarray(_sums(traced(), starts, seeds, own.params)), 2, 1)
+            order = np.sign(np.subtract(*np.split(np.asarray(flatten(starts, 1), float), 2)))
+            return HeadStarts(first - later, order[:, order.any(axis=0)][:, :_MOST_COORDINATES])
+
+        return own.kept((head_starts, *key(), *contents(starts)), run)
 
     return at
 
 
-def _twins(cycles: StepCycles) -> State | None:
-    """The first marked states of a pilot's lanes, and then later ones. None if all are alike."""
-    marked = cycles.marked_states
-    if all((leaf == leaf[:1]).all() for leaf in jax.tree.leaves(marked)):
+def _twins(cycles: StepCycles, all_levels: bool) -> State | None:
+    """The first states of all pairs, and then the later ones. None if each pair is alike."""
+    first, marked = cycles.marked_states(all_levels)
+    if all(jax.tree.leaves(jax.tree.map(np.array_equal, first, marked))):
         return None
     count = len(jax.tree.leaves(marked)[0])
-    later = np.linspace(count // 2, count - 1, _PAIRS).astype(int)
-    rows = np.append(np.arange(_PAIRS) % min(count, _FIRST_VISITS), later)
-    return jax.tree.map(lambda leaf: leaf[rows], marked)
+    rows = np.linspace(count // 2, count - 1, _PAIRS).astype(int)
+    return jax.tree.map(lambda x, y: np.concatenate([x[rows], y[rows]]), first, marked)
 
 
 @jax.jit

@@ -184,11 +184,12 @@ class StepCycles(StepPath):
         is_shown = bool((sets == _AT_START).sum() >= _SHOWN)
         return is_shown and all(map(is_same, jax.tree.leaves(moves.state)))
 
-    @property
-    def marked_states(self) -> State:
-        """Sampled states at which a cycle begins, along a first axis."""
-        sets, moves, _ = self._visits_to_sets
-        return jax.tree.map(lambda leaf: leaf[sets == _AT_START], moves.state)
+    def marked_states(self, all_levels: bool) -> tuple[State, State]:
+        """For each sampled visit to a set: the first state seen in that set, and its own."""
+        sets, moves, delegate = self._visits_to_sets
+        rows = np.flatnonzero((sets == _AT_START) | all_levels)
+        at = lambda rows: jax.tree.map(lambda leaf: leaf[rows], moves.state)
+        return at(delegate[rows]), at(rows)
 
     @property
     def needs_witness(self) -> bool:

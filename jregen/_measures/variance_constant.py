@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Cycles
+from .._cycles.head_starts import head_starts
 from .._cycles.series import Reading, Series
 from .._cycles.sources import Source
 from .._estimator import Estimator, sum_up, time_and, witness_for
@@ -71,6 +72,7 @@ class VarianceConstant(Measure):
             certain=reward.constant,
             witness=witness,
             is_variance=True,
+            head_starts=head_starts(cycles, reward.feature),
         )
 
     def solve(self, solution: Solution) -> float:

@@ -112,11 +112,13 @@ def groups_disagree(centred: Groups, squares: float) -> bool:
     return bool(abs(shares.sum() - 1) > np.maximum(_SURE * error, _MATERIAL))
 
 
-def start_matters(gains: Float64[np.ndarray, "horizons pairs"], centred: Groups) -> bool:
-    """Whether lanes surely gain by their start, and in all by half a standard error."""
-    is_sure = np.abs(gains.sum(axis=1)) > (_SURE + 0.5) * np.linalg.norm(gains, axis=1)
-    bias = np.abs(gains.mean(axis=1))[is_sure].max(initial=0) * centred.size
-    return bool(bias > np.linalg.norm(centred) / 2 > 0)
+def sure_gain(
+    gains: Float64[np.ndarray, "horizons pairs"], weights: Float64[np.ndarray, "pairs contrasts"]
+) -> float:
+    """The largest of the weighted means that are clearly not 0."""
+    totals = np.abs(gains @ weights)
+    is_sure = totals > (_SURE + 0.5) * np.sqrt(gains**2 @ weights**2)
+    return float(totals[is_sure].max(initial=0)) / len(weights)
 
 
 def are_serially_correlated(centred: Groups, skipped: int) -> bool:

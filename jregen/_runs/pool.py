@@ -189,7 +189,7 @@ class Pool:
     def review(self, found: list[Evaluation]) -> None:
         """Make its drafts from the evaluations of what it holds."""
         held = self.held
-        counts = self.cycles, held.steps, held.cycles, held.longest, self.mover
+        counts = self.cycles, held.steps, held.cycles, held.longest, self.mover, held.lanes
         self._drafts, self._drafted = reviewed_drafts(self.path, found, *counts), held
 
     @cached_property

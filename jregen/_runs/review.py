@@ -11,6 +11,7 @@ from .._measures.measure import Measure
 from .._results import checks
 from .._results.draft import FEW, Draft
 from .._statistics.evaluation import INFLUENCE, SQUARES, Evaluation
+from .._statistics.rule import Rule
 from .._tallies.columns import REWARD, SCORE, TIME, Table
 from .._types import Numbers
 from .paths import SamplePath
@@ -18,7 +19,7 @@ from .rare_states import missed_states, unseen_shift
 
 _MUCH_DROPPED = 0.1  # of a record; less cannot move a mean far
 _GROUPS = 1024  # as many as `estimate` keeps, for which the test of the tail is tuned
-_LONG_LANE = 1000  # cycles; in longer ones a false regeneration shows as correlation
+_ROUNDING = 1e-4  # of a cycle's spread; a step may work in 32 bits
 _FEW_SEARCHED = " Not all values of over were searched, and others may share this."
 
 
@@ -30,21 +31,20 @@ def reviewed_drafts(
     by_group: np.ndarray,
     longest: float,
     mover: Mover | None = None,
+    lanes: int = 0,
 ) -> dict[Estimator, Draft]:
     """Drafts with what independent groups show: lanes, or whole replications.
 
     `by_group` gives each one's number of cycles, and `longest` the steps of the longest cycle.
-    `mover` holds the run's params, where the path serves several.
+    `mover` holds the run's params, where the path serves several. `lanes` counts those that were
+    pooled, if any.
     """
     evaluated = dict(zip(path.estimators, evaluations, strict=True))
     drafts = {x: x.draft(evaluation, cycles, steps) for x, evaluation in evaluated.items()}
     for estimator, draft in drafts.items():
         own, faults = evaluated[estimator].watched, []
-        mean = estimator.witness or estimator
-        sums = evaluated[mean].watched, by_group
-        if _are_correlated(path.cycles, *sums) or (
-            not np.ndim(cycles) and _is_biased_by_start(mean, *sums, mover)
-        ):
+        sums = evaluated[estimator.witness or estimator].watched, by_group
+        if _are_correlated(path.cycles, *sums) or _start_matters(estimator, *sums, lanes, mover):
             faults.append(checks.CORRELATED)
         lasting, doubts = _judged_scores(estimator, own, steps, mover)
         faults += lasting
@@ -85,17 +85,25 @@ def _are_correlated(cycles: Cycles, watched: Table, by_group: np.ndarray) -> boo
     return is_fair and checks.groups_disagree(centred[used], squares.sum())
 
 
-def _is_biased_by_start(
-    mean: Estimator, watched: Table, by_group: np.ndarray, mover: Mover | None
+def _start_matters(
+    estimator: Estimator, watched: Table, by_group: np.ndarray, lanes: int, mover: Mover | None
 ) -> bool:
-    if not (mean.head_starts and REWARD in watched) or by_group.mean() > _LONG_LANE:
+    """Whether marked states differ in a way that biases it."""
+    find, is_product = (estimator.witness or estimator).head_starts, estimator.statistic.degree > 1
+    if not (lanes and find and REWARD in watched):
         return False
-    if (gains := mean.head_starts(mover)) is None:
+    if (twins := find(mover, is_product and type(estimator.sums.rule) is not Rule)) is None:
         return False
     sums = np.column_stack([watched[REWARD], watched[TIME]])[by_group > 0]
     with np.errstate(all="ignore"):
         centring = np.array([1, -sums[:, 0].sum() / sums[:, 1].sum()])
-        return checks.start_matters(gains @ centring, sums @ centring)
+        gains, noise = twins.gains @ centring, np.linalg.norm(sums @ centring)
+        evenly = np.ones((len(twins.order), 1))
+        if is_product:  # its bias does not fade
+            gains = np.vstack([gains, *np.moveaxis(twins.gains * centring, -1, 0)])
+            gain = checks.sure_gain(gains, np.hstack([evenly, twins.order]))
+            return bool(gain > _ROUNDING * noise / np.sqrt(by_group.sum()) > 0)
+        return bool(checks.sure_gain(gains, evenly) * lanes > noise / 2 > 0)
 
 
 def _judged_scores(

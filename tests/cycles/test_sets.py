@@ -120,11 +120,31 @@ def test_a_false_regeneration_is_seen_in_a_short_run(reward):
 
 
 @pytest.mark.slow
-def test_a_set_may_hold_what_the_reward_never_feels():
-    first = jg.estimate(
-        TANDEM, jg.Mean(lambda n: n[0]), key=0, start=lambda n: n[0] == 0, cycles=1e5
+def test_a_long_run_outgrows_the_bias_of_a_set_that_is_nearly_true():
+    """The second queue only adds steps to the idle spells of the first."""
+    length, is_idle = jg.Mean(lambda n: n[0]), lambda n: n[0] == 0
+    assert agrees(jg.estimate(TANDEM, length, key=0, start=is_idle, cycles=4e6), 1)
+
+
+def departures(key, left, load):
+    """The customers that each leaves in an M/D/1 queue. 0 and 1 have the same future, but not 2."""
+    return jnp.maximum(left - 1, 0) + jax.random.poisson(key, load)
+
+
+def departure_log_prob(load, left, following):
+    return jax.scipy.stats.poisson.logpmf(following - jnp.maximum(left - 1, 0), load)
+
+
+@pytest.mark.slow
+def test_a_false_regeneration_is_seen_in_a_long_gradient_run():
+    queue = jg.from_step(departures, 0, params=0.7, log_prob=departure_log_prob)
+    run = lambda most: jg.estimate(
+        queue, jg.Gradient(lambda n: n), key=0, start=lambda n: n <= most, steps=3e6
     )
-    assert agrees(first, 1)
+    truth = 1 + 0.7 * 1.3 / (2 * 0.3**2)  # of Pollaczek and Khinchine's mean
+    assert agrees(run(1), truth)
+    with pytest.warns(jg.ReliabilityWarning, match="do not start at true regenerations"):
+        assert not agrees(run(2), truth)
 
 
 def test_a_predicate_may_mark_a_whole_number():

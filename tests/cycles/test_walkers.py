@@ -89,3 +89,13 @@ def test_a_rare_payment_adds_the_variance_of_its_coin():
     regions = Regions(np.array([chance]), added, 0 * added)
     assert regions.missed_variance(1e6) == pytest.approx(payment**2 * stats.bernoulli.var(chance))
     assert regions.missed_variance(1e10) == 0
+
+
+def test_a_fine_is_unlike_the_seen_but_a_far_tail_is_not():
+    """Of M/M/1 at load 0.5, where an entry to level n adds about 2 n."""
+    levels = np.arange(1.0, 30)
+    frequency, stderr = 0.5**levels, np.ones(2)
+    an_entry = 2 * levels[:, None] + np.outer(2000 * 0.5 ** np.maximum(22 - levels, 0), [0, 1])
+    added = frequency[:, None] * an_entry
+    shift = Regions(frequency, added, 0 * added).unlike_the_seen(1e6, stderr).signed(1e6)
+    assert shift[0] == 0 and 1 < shift[1] / (2000 * 0.5**22) < 1.5

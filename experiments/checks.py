@@ -152,6 +152,7 @@ def cost(pairs=5):
     removed = {
         "jregen._runs.review._are_correlated": lambda *_: False,
         "jregen._runs.review._can_judge_tail": lambda *_: False,
+        "jregen._runs.review._start_matters": lambda *_: False,
         "jregen._runs.audit._needs_audit": lambda *_: False,
         "jregen._cycles.traps.in_finite_chain": lambda *_: None,
         "jregen._chains.pilot._absence": lambda *_: None,

@@ -37,7 +37,12 @@ class HeadStarts(NamedTuple):
     order: Float64[np.ndarray, "pairs coordinates"]  # the signs of their states' differences
 
 
-HeadStartsAt = Callable[[Mover | None, bool], HeadStarts | None]  # the flag takes in all levels
+class Pairing(NamedTuple):
+    all_levels: bool  # or only the set at which cycles begin
+    with_extremes: bool  # or only typical states, whose mean gain is a run's bias
+
+
+HeadStartsAt = Callable[[Mover | None, Pairing], HeadStarts | None]
 
 
 def head_starts(cycles: Cycles, feature: Feature) -> HeadStartsAt | None:
@@ -56,9 +61,9 @@ def head_starts(cycles: Cycles, feature: Feature) -> HeadStartsAt | None:
     traced = cache(lambda: trace(step, np.uint64(0), cycles.origin, cycles.mover.params))
     key = cache(lambda: key_of(cycles, feature.observer))
 
-    def at(mover: Mover | None, all_levels: bool) -> HeadStarts | None:
+    def at(mover: Mover | None, pairing: Pairing) -> HeadStarts | None:
         own = mover or cycles.mover
-        if not own.is_searched or (starts := twins(all_levels)) is None:
+        if not own.is_searched or (starts := twins(pairing)) is None:
             return None
 
         def run() -> HeadStarts:
@@ -72,13 +77,17 @@ def head_starts(cycles: Cycles, feature: Feature) -> HeadStartsAt | None:
     return at
 
 
-def _twins(cycles: StepCycles, all_levels: bool) -> State | None:
+def _twins(cycles: StepCycles, pairing: Pairing) -> State | None:
     """The first states of all pairs, and then the later ones. None if each pair is alike."""
-    first, marked = cycles.marked_states(all_levels)
+    first, marked = cycles.marked_states(pairing.all_levels)
     if all(jax.tree.leaves(jax.tree.map(np.array_equal, first, marked))):
         return None
     count = len(jax.tree.leaves(marked)[0])
     rows = np.linspace(count // 2, count - 1, _PAIRS).astype(int)
+    if pairing.with_extremes:  # a rare regime would get too few pairs to be sure of
+        offsets = np.asarray(flatten(marked, 1), float) - np.asarray(flatten(first, 1), float)
+        offsets = offsets[:, offsets.any(axis=0)][:, :_MOST_COORDINATES]
+        rows[::4] = np.resize([offsets.argmin(axis=0), offsets.argmax(axis=0)], rows[::4].size)
     return jax.tree.map(lambda x, y: np.concatenate([x[rows], y[rows]]), first, marked)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._chains.mover import Mover
 from .._cycles.cycles import Cycles, blend
+from .._cycles.head_starts import Pairing
 from .._cycles.recorded import RecordedCycles
 from .._cycles.searches import found_unseen
 from .._estimator import Estimator
@@ -41,7 +42,10 @@ def reviewed_drafts(
     """
     evaluated = dict(zip(path.estimators, evaluations, strict=True))
     drafts = {x: x.draft(evaluation, cycles, steps) for x, evaluation in evaluated.items()}
+    witnesses = [estimator.witness for estimator in drafts]
     for estimator, draft in drafts.items():
+        if estimator in witnesses:  # it only serves the checks of another
+            continue
         own, faults = evaluated[estimator].watched, []
         sums = evaluated[estimator.witness or estimator].watched, by_group
         if _are_correlated(path.cycles, *sums) or _start_matters(estimator, *sums, lanes, mover):
@@ -70,7 +74,6 @@ def reviewed_drafts(
         doubts += [message + _FEW_SEARCHED * is_one_of_few for message in found]
         shift = None if found else unseen_shift(estimator, drafts, mover, run[0])
         drafts[estimator] = draft._replace(faults=tuple(faults), doubts=tuple(doubts), unseen=shift)
-    witnesses = [estimator.witness for estimator in drafts]
     return {estimator: draft for estimator, draft in drafts.items() if estimator not in witnesses}
 
 
@@ -92,7 +95,8 @@ def _start_matters(
     find, is_product = (estimator.witness or estimator).head_starts, estimator.statistic.degree > 1
     if not (lanes and find and REWARD in watched):
         return False
-    if (twins := find(mover, is_product and type(estimator.sums.rule) is not Rule)) is None:
+    is_permuted = type(estimator.sums.rule) is not Rule
+    if (twins := find(mover, Pairing(is_product and is_permuted, is_product))) is None:
         return False
     sums = np.column_stack([watched[REWARD], watched[TIME]])[by_group > 0]
     with np.errstate(all="ignore"):

@@ -147,6 +147,18 @@ def test_a_false_regeneration_is_seen_in_a_long_gradient_run():
         assert not agrees(run(2), truth)
 
 
+@pytest.mark.slow
+def test_a_rare_regime_that_the_set_forgets_is_seen_in_a_variance():
+    def step(key, state):
+        is_marked, surges, _ = state
+        switch, demand = jax.random.uniform(key, (2,))
+        return ~is_marked, surges ^ (switch < jnp.where(surges, 0.05, 2e-4)), demand + surges
+
+    chain = jg.from_step(step, (True, False, 0.5), regenerates=lambda state: state[0])
+    with pytest.warns(jg.ReliabilityWarning, match="do not start at true regenerations"):
+        jg.estimate(chain, jg.VarianceConstant(lambda state: state[2]), key=0, steps=1e5)
+
+
 def test_a_predicate_may_mark_a_whole_number():
     queue, is_empty = jg.models.mmc(0.5), lambda n: n == 0
     assert agrees(jg.estimate(queue, jg.Mean(lambda n: n), key=0, start=is_empty, steps=1e6), 1)

@@ -19,10 +19,11 @@ from .._chains.structures import flatten
 from .._jax import streams
 from .._jax.tracing import Traced, trace
 from .._types import PyTree, State
-from .cycles import Cycles, Feature
+from .cycles import Cycles, Feature, blend
 from .searches import key_of
 from .steps import StepCycles, StepFeature
 
+ROUNDING = 1e-4  # a step may work in 32 bits
 _PAIRS = 4096
 _HORIZONS = np.array([1, 4, 16, 64, 255])  # steps; twins may part before a gain is whole
 _MOST_COORDINATES = 32
@@ -34,6 +35,7 @@ class HeadStarts(NamedTuple):
     same set. At true regenerations the mean of that is 0, whatever the two states."""
 
     gains: Float64[np.ndarray, "horizons pairs 2"]  # in reward and in time
+    in_squares: Float64[np.ndarray, "sums pairs"]  # of the reward and the score, at each horizon
     order: Float64[np.ndarray, "pairs coordinates"]  # the signs of their states' differences
 
 
@@ -45,21 +47,27 @@ class Pairing(NamedTuple):
 HeadStartsAt = Callable[[Mover | None, Pairing], HeadStarts | None]
 
 
-def head_starts(cycles: Cycles, feature: Feature) -> HeadStartsAt | None:
+def head_starts(
+    cycles: Cycles, feature: Feature, score: Feature | None = None
+) -> HeadStartsAt | None:
     if not (isinstance(cycles, StepCycles) and isinstance(feature, StepFeature)):
         return None
     is_split = cycles.chain.regeneration_chance is not None
     if not cycles.on_sets or cycles.are_batches or is_split or feature.shape:
         return None
 
+    def observed(move: Move) -> Array:
+        earned = feature.observer(move)
+        scores = score.observer(move) if isinstance(score, StepFeature) else jnp.zeros(1)
+        return jnp.array([earned, move.duration, earned**2, scores**2 @ blend(scores.size)])
+
     def step(word: Array, state: State, params: PyTree) -> tuple[State, Array]:
         following, duration = cycles.mover(word, state, params)
-        earned = feature.observer(Move(state, following, duration, word, params))
-        return following, jnp.array([earned, duration])
+        return following, observed(Move(state, following, duration, word, params))
 
     twins = cache(partial(_twins, cycles))
     traced = cache(lambda: trace(step, np.uint64(0), cycles.origin, cycles.mover.params))
-    key = cache(lambda: key_of(cycles, feature.observer))
+    key = cache(lambda: key_of(cycles, observed))
 
     def at(mover: Mover | None, pairing: Pairing) -> HeadStarts | None:
         own = mover or cycles.mover
@@ -70,7 +78,9 @@ def head_starts(cycles: Cycles, feature: Feature) -> HeadStartsAt | None:
             seeds = np.tile(streams.lane_seeds(_SEED, 0, _PAIRS), 2)
             first, later = np.split(np.asarray(_sums(traced(), starts, seeds, own.params)), 2, 1)
             order = np.sign(np.subtract(*np.split(np.asarray(flatten(starts, 1), float), 2)))
-            return HeadStarts(first - later, order[:, order.any(axis=0)][:, :_MOST_COORDINATES])
+            squares = np.where(np.isclose(first, later, ROUNDING, 0), 0, first - later)[..., 2:]
+            gains = (first - later)[..., :2], np.moveaxis(squares, -1, 0).reshape(-1, _PAIRS)
+            return HeadStarts(*gains, order[:, order.any(axis=0)][:, :_MOST_COORDINATES])
 
         return own.kept((head_starts, *key(), *contents(starts)), run)
 

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._chains.rewards import Reward
 from .._cycles.cycles import Accrual, Cycles
+from .._cycles.head_starts import head_starts
 from .._cycles.searches import region_search
 from .._estimator import Estimator, sum_up, time_and, witness_for
 from .._methods.method import Form, Method
@@ -47,6 +48,7 @@ def gradient_estimator(
         witness=witness_for(cycles, reward, above),
         regions=regions,
         score_moments=scores.moments,
+        head_starts=head_starts(cycles, accrual.feature, scores.score),
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._chains.mover import Mover
 from .._cycles.cycles import Cycles, blend
-from .._cycles.head_starts import Pairing
+from .._cycles.head_starts import ROUNDING, Pairing
 from .._cycles.recorded import RecordedCycles
 from .._cycles.searches import found_unseen
 from .._estimator import Estimator
@@ -20,7 +20,6 @@ from .rare_states import missed_states, unseen_shift
 
 _MUCH_DROPPED = 0.1  # of a record; less cannot move a mean far
 _GROUPS = 1024  # as many as `estimate` keeps, for which the test of the tail is tuned
-_ROUNDING = 1e-4  # of a cycle's spread; a step may work in 32 bits
 _FEW_SEARCHED = " Not all values of over were searched, and others may share this."
 
 
@@ -92,7 +91,8 @@ def _start_matters(
     estimator: Estimator, watched: Table, by_group: np.ndarray, lanes: int, mover: Mover | None
 ) -> bool:
     """Whether marked states differ in a way that biases it."""
-    find, is_product = (estimator.witness or estimator).head_starts, estimator.statistic.degree > 1
+    find = estimator.head_starts or (estimator.witness and estimator.witness.head_starts)
+    is_product = estimator.statistic.degree > 1
     if not (lanes and find and REWARD in watched):
         return False
     is_permuted = type(estimator.sums.rule) is not Rule
@@ -103,11 +103,16 @@ def _start_matters(
         centring = np.array([1, -sums[:, 0].sum() / sums[:, 1].sum()])
         gains, noise = twins.gains @ centring, np.linalg.norm(sums @ centring)
         evenly = np.ones((len(twins.order), 1))
-        if is_product:  # its bias does not fade
-            gains = np.vstack([gains, *np.moveaxis(twins.gains * centring, -1, 0)])
-            gain = checks.sure_gain(gains, np.hstack([evenly, twins.order]))
-            return bool(gain > _ROUNDING * noise / np.sqrt(by_group.sum()) > 0)
-        return bool(checks.sure_gain(gains, evenly) * lanes > noise / 2 > 0)
+        if not is_product:
+            return bool(checks.sure_gain(gains, evenly) * lanes > noise / 2 > 0)
+        # A product's bias need not fade, so any gain counts.
+        weights, rounding = (
+            np.hstack([evenly, twins.order]),
+            ROUNDING * noise / by_group.sum() ** 0.5,
+        )
+        gains = np.vstack([gains, *np.moveaxis(twins.gains * centring, -1, 0)])
+        in_means = checks.sure_gain(gains, weights) > rounding > 0
+        return bool(in_means or checks.sure_gain(twins.in_squares, weights))
 
 
 def _judged_scores(

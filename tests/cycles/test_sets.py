@@ -159,6 +159,26 @@ def test_a_rare_regime_that_the_set_forgets_is_seen_in_a_variance():
         jg.estimate(chain, jg.VarianceConstant(lambda state: state[2]), key=0, steps=1e5)
 
 
+def with_regimes(key, state, spreads):
+    """Each step draws a number, whose spread is set by a slow regime."""
+    is_marked, regime, _ = state
+    switch, draw = jax.random.split(key)
+    regime ^= jax.random.uniform(switch) < 0.005
+    return ~is_marked, regime, jax.random.normal(draw) * spreads[regime * 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "spreads"), [(jg.VarianceConstant, [1, 2]), (jg.Gradient, [1, 1])]
+)
+def test_a_regime_that_moves_only_a_spread_or_a_score_is_seen(kind, spreads):
+    log_prob = lambda spreads, _, new: jax.scipy.stats.norm.logpdf(new[2], 0, spreads[new[1] * 1])
+    options = {"params": np.array(spreads, float), "log_prob": log_prob}
+    chain = jg.from_step(with_regimes, (True, False, 0.0), regenerates=lambda x: x[0], **options)
+    with pytest.warns(jg.ReliabilityWarning, match="do not start at true regenerations"):
+        jg.estimate(chain, kind(lambda state: state[2]), key=0, steps=1e5)
+
+
 def test_a_predicate_may_mark_a_whole_number():
     queue, is_empty = jg.models.mmc(0.5), lambda n: n == 0
     assert agrees(jg.estimate(queue, jg.Mean(lambda n: n), key=0, start=is_empty, steps=1e6), 1)

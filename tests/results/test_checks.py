@@ -254,7 +254,7 @@ def test_calls_under_a_transformation():
     ):
         with pytest.raises(ValueError, match="outside jit, grad and vmap.*Gradient"):
             call(0.5)
-    with pytest.raises(ValueError, match="on a chain with params"):
+    with pytest.raises(ValueError, match="On a chain with params"):
         jg.exact(chain, jg.Mean(lambda state, params: state))
 
 

@@ -52,15 +52,17 @@ class RateStep:
             new.astype(old.dtype) if new.dtype.kind == old.dtype.kind else new
         )
         unit = jax.random.exponential(clock) if self.holding == "sampled" else 1
-        duration = jnp.where(is_sound, unit / total if self.holding else 1, jnp.nan)
-        return jax.tree.map(keep_type, following, state), duration
+        return jax.tree.map(keep_type, following, state), self._duration(unit, total, is_sound)
 
     def in_a_lane(self, key: Array, state: State, params: PyTree = None) -> PyTree:
         """The key holds a lane's word, from which `event_of` can tell the event again."""
         word = streams.word_of(key)
         following, total, is_sound = self.events.jump(state, params, word)
         unit = streams.exponential(streams.side_stream(word, 2)) if self.holding == "sampled" else 1
-        return following, jnp.where(is_sound, unit / total if self.holding else 1, jnp.nan)
+        return following, self._duration(unit, total, is_sound)
+
+    def _duration(self, unit: Array | int, total: Array, is_sound: Array) -> Array:
+        return jnp.where(is_sound, unit / total if self.holding else 1, jnp.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,6 +11,7 @@ Groups = Float64[np.ndarray, " groups"]
 
 _LEAST_GROUPS = 100  # with fewer, the tests' own normal approximations fail
 _SURE = 5.0  # standard errors; millions of healthy runs are checked
+_SURE_OF_MANY = 5.5  # where a run tests many sums at once
 _TAIL = 32  # groups that Hill's estimator takes: its relative error is then 18%
 _MANY_CARRIERS = 30  # a tail without a variance leaves it to far fewer
 _MATERIAL = 0.15  # a relative error in a variance below this moves coverage by under 2 points
@@ -117,7 +118,7 @@ def sure_gain(
 ) -> float:
     """The largest of the weighted means that are clearly not 0."""
     totals = np.abs(gains @ weights)
-    is_sure = totals > (_SURE + 0.5) * np.sqrt(gains**2 @ weights**2)
+    is_sure = totals > _SURE_OF_MANY * np.sqrt(gains**2 @ weights**2)
     return float(totals[is_sure].max(initial=0)) / len(weights)
 
 
@@ -140,7 +141,7 @@ def are_serially_correlated(centred: Groups, skipped: int) -> bool:
 def off_centre(scores: Float64[np.ndarray, "groups parameters"], steps: int) -> np.ndarray:
     """The parameters whose independent sums of scores have a mean that is clearly not 0."""
     total = np.abs(scores.sum(axis=0))
-    is_clear = total > (_SURE + 0.5) * np.sqrt((scores**2).sum(axis=0))
+    is_clear = total > _SURE_OF_MANY * np.sqrt((scores**2).sum(axis=0))
     return is_clear & (total > 1e-9 * steps)
 
 

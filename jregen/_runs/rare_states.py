@@ -113,5 +113,7 @@ def _errors_at_stake(
 
 def _apart(size: np.ndarray) -> np.ndarray:
     """Rows that move the entries by these sizes, but not together. Many share a row."""
-    count = min(size.size, max(_MOST_KEPT // size.size, 2)) * (size.size > 1)
-    return size * (np.arange(size.size) % max(count, 1) == np.arange(count)[:, None])
+    if size.size == 1:
+        return np.zeros((0, 1))
+    count = min(size.size, max(_MOST_KEPT // size.size, 2))
+    return size * (np.arange(size.size) % count == np.arange(count)[:, None])
